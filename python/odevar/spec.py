@@ -1,0 +1,91 @@
+"""A problem as the core reads it: plain arrays, which pickle and so travel to other processes."""
+
+from dataclasses import dataclass
+
+from odevar.arrays import Floats, Integers
+
+# A node's operation is its index here, as in `enum class Op` of the core.
+OPERATIONS = (
+    *("constant", "time", "state", "parameter"),
+    *("negate", "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "tanh", "atan"),
+    *("abs", "floor", "table"),
+    *("add", "subtract", "multiply", "divide", "power", "min", "max"),
+    *("less", "less_equal", "equal"),
+    "where",
+)
+FAMILIES = ("normal", "lognormal", "student_t", "poisson", "negative_binomial")
+
+
+@dataclass(frozen=True)
+class TableSpec:
+    """A function of one argument, constant beyond its first and last knot."""
+
+    knots: Floats
+    values: Floats
+    stepwise: bool  # values[i] holds on [knots[i], knots[i + 1]); otherwise linear
+
+
+@dataclass(frozen=True)
+class GraphSpec:
+    """Expressions as rows (operation, a, b, c) whose operands are earlier rows; unused ones are 0.
+
+    `state` and `parameter` hold an index in a, and `table` holds its table's index in b.
+    A comparison gives 1 or 0, and `where` takes b if a is not 0, else c.
+    """
+
+    nodes: Integers
+    constants: Floats  # one a row; read by `constant`
+    tables: tuple[TableSpec, ...]
+
+
+@dataclass(frozen=True)
+class JumpSpec:
+    """Everything that happens at one time: the node of each state's value afterwards."""
+
+    time: float
+    states: Integers
+
+
+@dataclass(frozen=True)
+class ExperimentSpec:
+    """One trajectory and its data. Fixed parameters are constants in the graph."""
+
+    graph: GraphSpec
+    t0: float
+    initial: Integers  # a node for each state
+    rhs: Integers
+    jumps: tuple[JumpSpec, ...]  # by strictly increasing time, none before t0
+    switches: Floats  # sorted times at which the right-hand side jumps or kinks
+    families: Integers  # an index into FAMILIES for each column
+    arguments: Integers  # (columns, 3) nodes: mean; sd or dispersion; df. Unused ones are 1.
+    covariance: Floats | None  # of all columns' noise, when not diagonal; each sd is then 1
+    times: Floats  # sorted; may repeat
+    values: Floats  # (times, columns); NaN is missing
+    censoring: Integers  # (times, columns): -1 below the value, 1 above it, 0 exact
+
+
+@dataclass(frozen=True)
+class ProblemSpec:
+    parameters: int
+    experiments: tuple[ExperimentSpec, ...]
+
+
+@dataclass(frozen=True)
+class PriorSpec:
+    """A prior on [low, high].
+
+    | kind | a | b |
+    |---|---|---|
+    | normal, cut to [low, high] with at least a fifth of its mass left | mean | sd |
+    | lognormal, of the value less low | mean of the log | sd of the log |
+    | gamma, of the value less low | shape | scale |
+    | beta, stretched over [low, high] | a | b |
+    | uniform, loguniform | | |
+    | external: Python draws from it and supplies its density | median | interquartile range |
+    """
+
+    kind: str
+    a: float
+    b: float
+    low: float
+    high: float
