@@ -76,7 +76,7 @@ class Data:
     def __repr__(self) -> str:
         rows = "1 row" if len(self) == 1 else f"{len(self)} rows"
         span = f"{self.time_name!r} from {self.t.min():g} to {self.t.max():g}"
-        origin = f" days after {self.origin}" if self.origin else ""
+        origin = f" with 0 at {self.origin}" if self.origin else ""
         return f"Data({rows}, {span}{origin}, columns {_listing(self._values)})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,0 +1,73 @@
+"""What column names and units usually mean."""
+
+import re
+
+from odevar.tables.grid import Cell, as_text
+
+
+def _words(listing: str) -> frozenset[str]:
+    return frozenset(listing.split())
+
+
+_TIME = _words("time times timepoint zeit temps tiempo tempo tijd tid czas")
+_DATE = _words("date dates datetime timestamp datum fecha")
+_TIME_UNITS = _words(
+    "second seconds sec secs minute minutes mins hour hours hr hrs day days week weeks month "
+    "months year years yr tage stunde stunden woche jahr jour jours heure heures semaine année "
+    "día dia días dias hora horas semana año ano giorno anno"
+)
+# These also stand for susceptible, hare, dead and minimum, so alone they do not name the time.
+_SHORT_TIME_UNITS = _words("s ms min h d wk y")
+_IDENTIFIERS = _words(
+    "id subject subj patient animal mouse individual replicate rep sample well run batch group "
+    "experiment trial no nr number index row # comment comments note notes remark remarks"
+)
+_OTHER_UNITS = _words(
+    "- count counts n number cases people persons individuals cells thousands percent units unit "
+    "au a.u. od cfu rfu ppm ppb mol mmol µmol m mm µm μm um nm cm km g mg µg μg ug ng kg l ml µl "
+    "rad deg k c v mv pa kpa bar hz"
+)
+_BRACKETED = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+
+
+def _name_words(name: Cell) -> list[str]:
+    bare = _BRACKETED.sub(" ", as_text(name)[:200])
+    return re.findall(r"[^\W_]+|[#/]", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).casefold())
+
+
+def names_time(name: Cell) -> bool:
+    """Whether this is a usual name for time: "day", "Time (h)", "t_min", but not "T"."""
+    words = [word for word in _name_words(name) if word not in ("in", "/", "elapsed", "point")]
+    if len(words) == 2 and words[1] in _TIME_UNITS | _SHORT_TIME_UNITS | _TIME:
+        words.pop()
+    if words == ["t"]:
+        return as_text(name).startswith("t")  # A capital T may be a temperature or T cells.
+    return len(words) == 1 and words[0] in _TIME | _DATE | _TIME_UNITS
+
+
+def hints_time(name: Cell) -> bool:
+    """Whether the name might be that of the time: "days_since_onset", "T", but not "km/hour"."""
+    words = _name_words(name)
+    if "per" in words or "/" in words:
+        return False
+    return words in (["t"], ["min"]) or not (_TIME | _DATE | _TIME_UNITS).isdisjoint(words)
+
+
+def names_date(name: str) -> bool:
+    return not _DATE.isdisjoint(_name_words(name))
+
+
+def names_identifier(name: str) -> bool:
+    words = _name_words(name)
+    return bool(words) and (words[-1] == "id" or _IDENTIFIERS.issuperset(words))
+
+
+def is_time_unit(cell: Cell) -> bool:
+    return as_text(cell).strip("()[]").casefold() in _TIME_UNITS | _SHORT_TIME_UNITS
+
+
+def is_unit(cell: Cell) -> bool:
+    text = as_text(cell).casefold()
+    if text in _OTHER_UNITS or is_time_unit(text) or _BRACKETED.fullmatch(text):
+        return True
+    return re.fullmatch(r"[-=:_ ]+|[%°].?|[^ /(\[]{1,6}/[^ ]{1,8}", text) is not None
