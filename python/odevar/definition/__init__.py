@@ -1,0 +1,46 @@
+"""What a user writes down: the model, its observations, priors, solver and error model."""
+
+from odevar.definition.error_models import ErrorModel, KalmanError, MarkovError, NoError
+from odevar.definition.events import Event
+from odevar.definition.experiment import Experiment
+from odevar.definition.families import (
+    LinearGaussian,
+    LogNormal,
+    NegativeBinomial,
+    Normal,
+    Observe,
+    Poisson,
+    StudentT,
+)
+from odevar.definition.inputs import Input
+from odevar.definition.lowering import lower_model
+from odevar.definition.model import Model
+from odevar.definition.parameters import split_params
+from odevar.definition.prior_text import parse_prior
+from odevar.definition.priors import Prior
+from odevar.definition.problem import Problem
+from odevar.definition.solver import Solver
+
+__all__ = [
+    "ErrorModel",
+    "Event",
+    "Experiment",
+    "Input",
+    "KalmanError",
+    "LinearGaussian",
+    "LogNormal",
+    "MarkovError",
+    "Model",
+    "NegativeBinomial",
+    "NoError",
+    "Normal",
+    "Observe",
+    "Poisson",
+    "Prior",
+    "Problem",
+    "Solver",
+    "StudentT",
+    "lower_model",
+    "parse_prior",
+    "split_params",
+]

@@ -1,0 +1,120 @@
+"""An experiment's data as the core reads them: checked, in columns, and sorted by time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from odevar.arrays import Floats, Integers
+from odevar.checks import shown, times
+from odevar.data import Data, fold_name
+from odevar.definition.families import Family, LinearGaussian, Observe
+from odevar.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Rows:
+    times: Floats
+    values: Floats
+    censoring: Integers
+
+    @classmethod
+    def unobserved(cls, t: object, columns: int, t0: float) -> Self:
+        checked = times(t, "t", t0=t0)
+        if (np.diff(checked) < 0).any():
+            raise InputError("t must be in increasing order. Sort it.")
+        shape = (len(checked), columns)
+        return cls(checked, np.full(shape, np.nan), np.zeros(shape, np.int32))
+
+
+def time_order(data: Data) -> np.ndarray[Any, np.dtype[np.intp]]:
+    return np.argsort(data.t, kind="stable")
+
+
+def observed_columns(observe: Observe, tables: Sequence[Data]) -> tuple[str, ...]:
+    """The observed columns, spelt as in the first table that has each."""
+    if isinstance(observe, LinearGaussian):
+        widest = max(tables, key=lambda data: len(data.columns)).columns
+        if len(widest) != len(observe.H):
+            raise InputError(
+                f"LinearGaussian: H has {len(observe.H)} rows, but the data have {len(widest)} "
+                f"columns, {shown(widest)}. Give H one row for each column."
+            )
+        for data in tables:
+            if extra := {*map(fold_name, data.columns)} - {*map(fold_name, widest)}:
+                raise InputError(
+                    f"LinearGaussian: only some experiments have the column {min(extra)!r}. "
+                    f"Name the columns of each {shown(widest)}."
+                )
+        return tuple(widest)
+    columns = [next((d for d in tables if _has(d, n)), tables[0]).resolve(n) for n in observe]
+    if twice := [column for column in set(columns) if columns.count(column) > 1]:
+        raise InputError(f"observe names the column {twice[0]!r} twice. Remove one.")
+    return tuple(columns)
+
+
+def _has(data: Data, column: str) -> bool:
+    """Text columns count, so that a stray word is reported and not taken for a missing column."""
+    return column in data or fold_name(column) in map(fold_name, [*data.columns, *data.labels])
+
+
+def rows_of(data: Data, observe: Observe, columns: Sequence[str], t0: float) -> Rows:
+    if (early := data.t < t0).any():
+        row = int(np.argmax(early))
+        raise InputError(
+            f"{data.place(row)}: the time {data.t[row]:.12g} is before the model's t0 = {t0:.12g}. "
+            "Start the model earlier with t0=, or remove the row."
+        )
+    values = np.full((len(data), len(columns)), np.nan)
+    censoring = np.zeros(values.shape, np.int32)
+    families = list(observe.values()) if isinstance(observe, Mapping) else None
+    for index, column in enumerate(columns):
+        if not _has(data, column):
+            continue
+        values[:, index], censoring[:, index] = data[column], data.censoring(column)
+        if families:
+            _apply_limits(families[index], values[:, index], censoring[:, index])
+            _check_support(families[index], values[:, index], data, column)
+    if np.isnan(values).all():
+        raise InputError(
+            f"{data.source or 'The data'}: there is no observed value in {shown(list(columns))}. "
+            "Give at least one that is not missing."
+        )
+    if isinstance(observe, LinearGaussian) and not observe.is_diagonal and censoring.any():
+        raise InputError(
+            f"{data.place(int(np.argmax(censoring.any(axis=1))))}: a censored value needs "
+            "independent noise. Make cov diagonal, or observe each column with ov.Normal."
+        )
+    order = time_order(data)
+    return Rows(data.t[order], values[order], censoring[order])
+
+
+def _apply_limits(family: Family, values: Floats, censoring: Integers) -> None:
+    for limit, side in ((family.lower_limit, -1), (family.upper_limit, 1)):
+        if limit is not None:
+            beyond = (side * (values - limit) >= 0) & (censoring != -side)
+            values[beyond], censoring[beyond] = limit, side
+
+
+def _check_support(family: Family, values: Floats, data: Data, column: str) -> None:
+    if family.name == "lognormal":
+        faulty = values <= 0
+        cause = (
+            "LogNormal needs positive values. If it is below a detection limit, give "
+            "lower_limit=; otherwise mark it missing, or use Normal."
+        )
+    elif family.counts:
+        faulty = (values < 0) | (values > np.floor(values))
+        cause = (
+            f"{type(family).__name__} needs counts: whole numbers, not negative. Correct it, "
+            "or use Normal or LogNormal."
+        )
+    else:
+        return
+    if faulty.any():
+        row = int(np.argmax(faulty))
+        raise InputError(
+            f"{data.place(row)}: column {column!r} is {values[row]:.12g} at time "
+            f"{data.t[row]:.12g}, but {cause}"
+        )

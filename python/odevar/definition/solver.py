@@ -1,0 +1,56 @@
+"""The choice of solver."""
+
+from dataclasses import dataclass, field
+
+from odevar.checks import choice, positive_integer, positive_number
+from odevar.exceptions import InputError
+from odevar.limits import MAX_SOLVER_STEPS
+
+METHODS = ("euler", "heun", "bosh3", "rk4", "dopri5", "rosenbrock")
+ESTIMATES = ("higher", "halving", "embedded")
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A method with a fixed `step` or with adaptive steps (`rtol`). Whatever is None is chosen.
+
+    `estimate` is how the local error is estimated. `max_steps` caps one solve's adaptive steps.
+    """
+
+    method: str | None = None
+    step: float | None = None
+    rtol: float | None = None
+    estimate: str | None = None
+    atol: float | None = field(default=None, kw_only=True)
+    max_steps: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.method is not None:
+            choice(self.method, "Solver: method", METHODS)
+        if self.estimate is not None:
+            choice(self.estimate, "Solver: estimate", ESTIMATES)
+        for name in ("step", "rtol", "atol"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, positive_number(value, f"Solver: {name}"))
+        if self.max_steps is not None:
+            cap = positive_integer(self.max_steps, "Solver: max_steps", maximum=MAX_SOLVER_STEPS)
+            object.__setattr__(self, "max_steps", cap)
+        self._check_combination()
+
+    def _check_combination(self) -> None:
+        if self.step is not None and (self.rtol is not None or self.atol is not None):
+            raise InputError(
+                "Solver: step fixes the steps, and rtol and atol make them adaptive. Give one or "
+                "the other."
+            )
+        if self.rtol is not None and not 1e-15 <= self.rtol < 1:
+            raise InputError(f"Solver: rtol must be at least 1e-15 and below 1, not {self.rtol:g}.")
+        if self.method == "rosenbrock" and self.estimate not in (None, "embedded"):
+            raise InputError(
+                f"Solver: rosenbrock has only the 'embedded' estimate, not {self.estimate!r}. "
+                "Leave estimate out."
+            )
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        return f"Solver({', '.join(given)})"

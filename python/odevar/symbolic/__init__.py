@@ -1,0 +1,1 @@
+"""Expressions as graphs: parsed from text or traced from Python, and evaluated with NumPy."""

@@ -1,0 +1,34 @@
+"""Values of a graph's nodes, computed with NumPy."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from odevar.symbolic.graph import ARITHMETIC, Graph
+
+
+def evaluate(
+    graph: Graph, nodes: Iterable[int], t: Any, names: Mapping[str, Any] | None = None
+) -> dict[int, Any]:
+    """The value of each of `nodes`, as `Graph.reachable` lists them. Arrays broadcast.
+
+    `names` holds a value for each name and a function for each call.
+    """
+    names = names or {}
+    values: dict[int, Any] = {}
+    with np.errstate(all="ignore"):
+        for index in nodes:
+            operation, operands, payload = graph.nodes[index]
+            if operation in ARITHMETIC:
+                values[index] = ARITHMETIC[operation](*[values[operand] for operand in operands])
+            elif operation == "constant":
+                values[index] = payload
+            elif operation == "time":
+                values[index] = t
+            elif operation == "name":
+                values[index] = names[payload]
+            else:
+                function = payload if operation == "table" else names[payload]
+                values[index] = function(values[operands[0]])
+    return values

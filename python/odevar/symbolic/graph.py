@@ -1,0 +1,184 @@
+"""A list of operations in which every operand comes before its use, so each walk is a loop."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from odevar.arrays import Floats
+from odevar.exceptions import InputError
+from odevar.limits import MAX_NODES
+
+# (operation, operands, payload). These operations carry a payload:
+#   constant: its value          table: a Table
+#   name: a name not yet bound   call: the name of an input not yet bound
+#   state, parameter: an index
+Node = tuple[str, tuple[int, ...], Any]
+
+UNARY: dict[str, Callable[..., Any]] = {
+    "negate": np.negative,
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "log": np.log,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "tanh": np.tanh,
+    "atan": np.arctan,
+    "abs": np.abs,
+    "floor": np.floor,
+}
+BINARY: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "subtract": np.subtract,
+    "multiply": np.multiply,
+    "divide": np.divide,
+    "power": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "less": lambda a, b: np.less(a, b) * 1.0,
+    "less_equal": lambda a, b: np.less_equal(a, b) * 1.0,
+    "equal": lambda a, b: np.equal(a, b) * 1.0,
+}
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    **UNARY,
+    **BINARY,
+    "where": lambda a, b, c: np.where(a != 0, b, c),
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """A function through knots, constant beyond them. Bytes make it hashable by content."""
+
+    knot_bytes: bytes = field(repr=False)
+    value_bytes: bytes = field(repr=False)
+    stepwise: bool
+
+    @classmethod
+    def through(cls, knots: Floats, values: Floats, stepwise: bool) -> "Table":
+        return cls(knots.tobytes(), values.tobytes(), stepwise)
+
+    @property
+    def knots(self) -> Floats:
+        return np.frombuffer(self.knot_bytes)
+
+    @property
+    def values(self) -> Floats:
+        return np.frombuffer(self.value_bytes)
+
+    def __call__(self, at: Any) -> Any:
+        if not self.stepwise:
+            return np.interp(at, self.knots, self.values)
+        index = np.maximum(np.searchsorted(self.knots, at, side="right") - 1, 0)
+        return np.where(np.isnan(at), np.nan, self.values[index])[()]
+
+
+class Graph:
+    """Equal nodes are stored once, and operations on constants are done at once."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._index: dict[Node, int] = {}
+        self._constants: dict[int, float] = {}
+
+    def add(self, operation: str, operands: tuple[int, ...] = (), payload: Any = None) -> int:
+        """The node exactly as given, with nothing simplified."""
+        node = (operation, operands, payload)
+        index = self._index.setdefault(node, len(self.nodes))
+        if index == len(self.nodes):
+            if index >= MAX_NODES:
+                raise InputError(
+                    f"The model has more than {MAX_NODES:,} operations. Use fewer states, or "
+                    "couple each to fewer others."
+                )
+            self.nodes.append(node)
+            if operation == "constant":
+                self._constants[index] = payload
+        return index
+
+    def constant(self, value: float) -> int:
+        # One NaN object and one zero, so that equal constants are found equal.
+        return self.add("constant", (), float(value) + 0.0 if value == value else np.nan)
+
+    def value(self, node: int) -> float | None:
+        """The node's value if it is a constant."""
+        return self._constants.get(node)
+
+    def apply(self, operation: str, *operands: int) -> int:
+        known = list(map(self._constants.get, operands))
+        if None not in known:
+            with np.errstate(all="ignore"):
+                return self.constant(ARITHMETIC[operation](*known))
+        if operation == "where" and known[0] is not None:
+            return operands[1] if known[0] != 0 else operands[2]
+        if len(operands) == 2 and known != [None, None]:
+            shortcut = _shortcut(operation, operands, known[0], known[1])
+            if shortcut is not None:
+                return shortcut
+        return self.add(operation, operands)
+
+    def look_up(self, table: Table, argument: int) -> int:
+        known = self.value(argument)
+        return (
+            self.add("table", (argument,), table) if known is None else self.constant(table(known))
+        )
+
+    def names(self, operation: str = "name") -> list[str]:
+        """Every name that was mentioned, in order, even one whose term has dropped out."""
+        return list(dict.fromkeys(name for kind, _, name in self.nodes if kind == operation))
+
+    def reachable(self, outputs: Iterable[int]) -> list[int]:
+        """The nodes that the outputs depend on, in order."""
+        seen = set(outputs)
+        pending = list(seen)
+        while pending:
+            for operand in self.nodes[pending.pop()][1]:
+                if operand not in seen:
+                    seen.add(operand)
+                    pending.append(operand)
+        return sorted(seen)
+
+    def include(
+        self,
+        source: "Graph",
+        outputs: Sequence[int],
+        bind: Callable[[str, int | None], int] | None = None,
+    ) -> list[int]:
+        """Copy another graph's outputs here. `bind(name, argument)` replaces names and calls."""
+        copies: dict[int, int] = {}
+        for index in source.reachable(outputs):
+            operation, originals, payload = source.nodes[index]
+            operands = [copies[original] for original in originals]
+            if operation in ARITHMETIC:
+                copies[index] = self.apply(operation, *operands)
+            elif operation == "table":
+                copies[index] = self.look_up(payload, operands[0])
+            elif operation == "constant":
+                copies[index] = self.constant(payload)
+            elif bind and operation in ("name", "call"):
+                copies[index] = bind(payload, operands[0] if operands else None)
+            else:
+                copies[index] = self.add(operation, tuple(operands), payload)
+        return [copies[output] for output in outputs]
+
+
+def _shortcut(
+    operation: str, operands: tuple[int, ...], left: float | None, right: float | None
+) -> int | None:
+    """The operand that is the whole result. Dropping zero terms keeps Jacobians sparse."""
+    if operation == "multiply":
+        if left == 0 or right == 1:
+            return operands[0]
+        if right == 0 or left == 1:
+            return operands[1]
+    if operation == "add" and left == 0:
+        return operands[1]
+    if operation in ("add", "subtract") and right == 0:
+        return operands[0]
+    if operation in ("divide", "power") and right == 1:
+        return operands[0]
+    return None

@@ -1,0 +1,126 @@
+"""A stand-in for a number, whose arithmetic is recorded in a graph."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from odevar.symbolic.graph import Graph
+
+
+class NeedsTruthError(TypeError):
+    """Python asked whether a symbol is true."""
+
+
+class NeedsNumberError(TypeError):
+    """Python asked for a symbol's value."""
+
+
+def is_scalar(value: object) -> bool:
+    return isinstance(value, (Symbol, float, int, np.bool_, numbers.Real))
+
+
+def node_of(graph: Graph, value: Any) -> int:
+    if isinstance(value, Symbol):
+        if value.graph is not graph:
+            raise TypeError("a value was kept from an earlier call of the function")
+        return value.node
+    if not is_scalar(value):
+        raise TypeError(f"expected a real number, not {type(value).__name__}")
+    return graph.constant(value)
+
+
+def _operator(function: Callable[[Any, Any], "Symbol"]) -> Callable[["Symbol", Any], "Symbol"]:
+    def method(self: "Symbol", other: Any) -> Any:
+        return function(self, other) if is_scalar(other) else NotImplemented
+
+    return method
+
+
+def _both_ways(function: Callable[["Symbol", "Symbol"], "Symbol"]) -> tuple[Any, Any]:
+    """An operator and its reflected form."""
+    return (
+        _operator(lambda self, other: function(self, self.lift(other))),
+        _operator(lambda self, other: function(self.lift(other), self)),
+    )
+
+
+class Symbol:
+    """Comparisons and logic give symbols too, which are 1 or 0."""
+
+    __slots__ = ("graph", "node")
+
+    def __init__(self, graph: Graph, node: int) -> None:
+        self.graph = graph
+        self.node = node
+
+    def lift(self, value: Any) -> "Symbol":
+        """A number as a symbol of the same graph."""
+        return Symbol(self.graph, node_of(self.graph, value))
+
+    def apply(self, operation: str, *others: Any) -> "Symbol":
+        graph = self.graph
+        operands = [node_of(graph, other) for other in others]
+        return Symbol(graph, graph.apply(operation, self.node, *operands))
+
+    def where(self, if_true: Any, if_false: Any) -> "Symbol":
+        return self.apply("where", if_true, if_false)
+
+    __add__, __radd__ = _both_ways(lambda a, b: a.apply("add", b))
+    __sub__, __rsub__ = _both_ways(lambda a, b: a.apply("subtract", b))
+    __mul__, __rmul__ = _both_ways(lambda a, b: a.apply("multiply", b))
+    __truediv__, __rtruediv__ = _both_ways(lambda a, b: a.apply("divide", b))
+    __pow__, __rpow__ = _both_ways(lambda a, b: a.apply("power", b))
+    __floordiv__, __rfloordiv__ = _both_ways(lambda a, b: a.apply("divide", b).apply("floor"))
+    __mod__, __rmod__ = _both_ways(lambda a, b: a - b * (a // b))
+    __lt__, __gt__ = _both_ways(lambda a, b: a.apply("less", b))
+    __le__, __ge__ = _both_ways(lambda a, b: a.apply("less_equal", b))
+    __and__, __rand__ = _both_ways(lambda a, b: a.where(b.where(1, 0), 0))
+    __or__, __ror__ = _both_ways(lambda a, b: a.where(1, b.where(1, 0)))
+    __xor__, __rxor__ = _both_ways(lambda a, b: a.where(~b, b.where(1, 0)))
+    __eq__: Any = _operator(lambda a, b: a.apply("equal", b))
+    __ne__: Any = _operator(lambda a, b: ~a.apply("equal", b))
+
+    def __invert__(self) -> "Symbol":
+        return self.where(0, 1)
+
+    def __neg__(self) -> "Symbol":
+        return self.apply("negate")
+
+    def __pos__(self) -> "Symbol":
+        return self
+
+    def __abs__(self) -> "Symbol":
+        return self.apply("abs")
+
+    def __bool__(self) -> bool:
+        value = self.graph.value(self.node)
+        if value is None:
+            raise NeedsTruthError
+        return bool(value)
+
+    def __float__(self) -> float:
+        value = self.graph.value(self.node)
+        if value is None:
+            raise NeedsNumberError
+        return value
+
+    def __int__(self) -> int:
+        return int(float(self))
+
+    def __deepcopy__(self, memo: object) -> "Symbol":
+        return self
+
+    def __repr__(self) -> str:
+        return "<traced value>"
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        from odevar.symbolic.symbol_array import apply_ufunc
+
+        return apply_ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        from odevar.symbolic.array_functions import apply_function
+
+        return apply_function(function, arguments, options)
