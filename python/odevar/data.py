@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -155,10 +156,10 @@ class Data:
         for name, values in self._values.items():
             pairs = zip(self.censoring(name).tolist(), values.tolist(), strict=True)
             cells.append([_CENSORING_SIGNS[flag] + _number_text(value) for flag, value in pairs])
-        cells += [[spreadsheet_safe(text) for text in texts] for texts in self.labels.values()]
+        cells += [[_csv_text(text) for text in texts] for texts in self.labels.values()]
         out = io.StringIO()
         writer = csv.writer(out, lineterminator="\n")
-        writer.writerow(map(spreadsheet_safe, self._names()))
+        writer.writerow(map(_csv_text, self._names()))
         writer.writerows(zip(*cells, strict=True))
         return out.getvalue()
 
@@ -268,7 +269,7 @@ def spreadsheet_safe(text: str) -> str:
 
 def fold_name(name: str) -> str:
     """A column name without its letter case, spaces and underscores."""
-    return re.sub(r"[\s_]+", "", name).casefold()
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def find_name(name: str, known: Sequence[str], owner: str) -> str:
@@ -314,6 +315,11 @@ def _floats(values: ArrayLike, what: str) -> Floats:
         raise InputError(f"The values of {what} have shape {array.shape}. Give a flat list.")
     array.setflags(write=False)
     return array
+
+
+def _csv_text(text: str) -> str:
+    """A carriage return would start a new row, and an escape would steer the terminal."""
+    return spreadsheet_safe(re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", " ", text))
 
 
 def _number_text(value: float) -> str:

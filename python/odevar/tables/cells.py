@@ -10,6 +10,7 @@ MISSING = frozenset(
      "nan", "-nan", "nat", "null", "none", "missing")
 )  # fmt: skip
 SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV|DIV/0!|NAME\?|[A-Z]+!)")
+_TOO_WIDE = re.compile(r"#{3,}[,;\t]+ *[\d<>.-]")
 
 # Not NFKC, which would turn ten squared into 102.
 _PLAIN = (
@@ -19,7 +20,7 @@ _PLAIN = (
     | {0x2019: ord("'"), 0x2264: ord("<"), 0x2265: ord(">")}
 )
 _ANY_NUMBER = re.compile(
-    r"(?:[<>]=? *)?[+-]?(?:\d++(?:[.,']\d++| \d{3})*+\.?|[.,]\d++)(?:[eEdD][+-]?\d+)?", re.ASCII
+    r"(?:[<>]=? *)?[+-]?(?:\d++(?:[.,']\d++| \d{3})*\.?|[.,]\d++)(?:[eEdD][+-]?\d+)?", re.ASCII
 )
 
 
@@ -53,4 +54,5 @@ def mostly_values(cells: list[Cell]) -> bool:
 
 
 def is_comment(start: str) -> bool:
-    return start.startswith("#") and not SPREADSHEET_ERROR.match(start)
+    """Whether a line begins with a "#" that no spreadsheet put in place of a value."""
+    return start.startswith("#") and not (SPREADSHEET_ERROR.match(start) or _TOO_WIDE.match(start))

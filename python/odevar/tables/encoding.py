@@ -39,11 +39,18 @@ def _detect(content: bytes, source: str) -> str:
         if content.startswith(mark):
             return name
     head = content[:4096]
-    if 4 * head.count(0) > len(head):
+    if abs(head[::2].count(0) - head[1::2].count(0)) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         content.decode("utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        salvaged = content.decode("utf-8", errors="ignore")
+        if len(salvaged.encode()) - len(salvaged) > len(content) - len(salvaged.encode()):
+            line = content.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{source}, line {line}: a character is not UTF-8, though the others are. "
+                "Type it again, or set encoding."
+            ) from None
         if foreign := _NOT_WESTERN.search(content):
             raise _unknown_code_page(content, foreign.start(), source) from None
         return "cp1252"

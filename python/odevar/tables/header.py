@@ -5,6 +5,8 @@ from odevar.tables.cells import count_values, is_value
 from odevar.tables.grid import Cell, Grid, Row, as_text
 from odevar.tables.names import is_time_unit, is_unit, names_time
 
+_MAX_DETAILS = 200
+
 
 def find_header(grid: Grid, line: int | None) -> tuple[Row | None, list[Row]]:
     """The header, if there is one, and every row below it."""
@@ -35,7 +37,7 @@ def is_units_row(row: Row, header: Row) -> bool:
 
 
 def _detect(grid: Grid) -> Row | None:
-    rows = [row for row in grid.rows if not row.comment]
+    rows = _without_details([row for row in grid.rows if not row.comment])
     start = _first_data_row(rows)
     if start is None:
         raise InputError(
@@ -48,9 +50,24 @@ def _detect(grid: Grid) -> Row | None:
         return _commented_header(grid, rows[0], data)
     header = wordy[-1]
     for above in reversed(wordy[-4:-1]):
-        if len(above.cells) == len(header.cells) and _is_better_header(above, header):
+        between = (row for row in rows[:start] if above.line < row.line < header.line)
+        has_data = any(is_value(row.cells[0]) for row in between)
+        if len(above.cells) == len(header.cells) and (has_data or _is_better_header(above, header)):
             header = above
     return header
+
+
+def _without_details(rows: list[Row]) -> list[Row]:
+    """Above a header that names the time, rows such as "Wavelength,450,620" are not data."""
+    for index, row in enumerate(rows[:_MAX_DETAILS]):
+        if is_value(row.cells[0]) and _filled(row) > 1:
+            break
+        if _filled(row) > 1 and any(map(names_time, row.cells)) and not count_values(row.cells):
+            below = rows[index + 1 : index + 3]
+            if any(_names_time_of(row, data) for data in below):
+                return [r for r in rows[:index] if count_values(r.cells) < 2] + rows[index:]
+            break
+    return rows
 
 
 def _first_data_row(rows: list[Row]) -> int | None:

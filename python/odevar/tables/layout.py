@@ -25,13 +25,12 @@ def find_columns(grid: Grid, header_line: int | None) -> list[Column]:
     body = [row for row in body if not all(map(is_missing, row.cells))]
     while header and body and is_units_row(body[0], header):
         del body[0]
-    width = max((len(row.cells) for row in body[:_SAMPLE]), default=0)
-    check_size(grid.source, rows=len(body), columns=max(width, len(header.cells) if header else 0))
-    valued = [i for i in range(width) if mostly_values(_cells(body[:_SAMPLE], i))]
+    names: list[Cell] = header.cells if header else [""] * len(body[0].cells) if body else []
+    check_size(grid.source, rows=len(body), columns=len(names))
+    valued = [i for i in range(len(names)) if mostly_values(_cells(body[:_SAMPLE], i))]
     body = body[: _end_of_data(body, valued)]
     if not body:
         raise InputError(f"{grid.source} has no rows of numbers below its header.")
-    names: list[Cell] = header.cells if header else [""] * len(body[0].cells)
     if grid.delimiter is not None:
         _check_widths(grid, names, body)
     return _named_columns(grid.source, names, body)
@@ -69,18 +68,16 @@ def _is_footer(row: Row, valued: list[int], first_cells: Counter[Cell]) -> bool:
         return is_total and first_cells[row.cells[0]] == 1
     if _TOTAL.fullmatch(filled[0]) or _STATISTIC.fullmatch(filled[0]) or _NOTE.match(text):
         return True
-    # A sentence that the delimiter cut up, unlike a row with a mistyped time.
-    words = re.findall(r"[^\W\d]{2,}", text)
-    return (
-        valued[0] == 0
-        and not re.search(r"\d", filled[0])
-        and len(words) >= 3 + valued[-1]
-        and (
-            not all(holds_value[1:])
-            or " " in filled[0]
-            or count_values(row.cells) * 2 < len(filled)
-        )
-    )
+    return valued[0] == 0 and _is_cut_sentence(row, filled, all(holds_value[1:]))
+
+
+def _is_cut_sentence(row: Row, filled: list[str], others_are_values: bool) -> bool:
+    """A note that holds the delimiter and a number, unlike a row with a mistyped time."""
+    if is_missing(row.cells[0]) or re.search(r"\d", filled[0]):
+        return False
+    if others_are_values:
+        return len(filled[0].split()) >= 3 or len(filled) > 3 * count_values(row.cells)
+    return len(re.findall(r"[^\W\d]{2,}", " ".join(filled))) >= 3
 
 
 def _is_prose(text: str) -> bool:

@@ -12,9 +12,9 @@ from odevar.tables.options import Options
 
 
 def _spelling(decimal: str, group: str) -> re.Pattern[str]:
-    whole = (
-        rf"\d++|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})++|[1-9]\d?(?:[{group}]\d\d(?!\d))++,\d{{3}}"
-    )
+    whole = rf"\d++|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"
+    if group == ",":
+        whole += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # 12,34,567 in India.
     digits = rf"(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+"
     return re.compile(rf"(?:([<>])=? *)?([+-]?(?:{digits})(?:[eEdD][+-]?\d+)?)", re.ASCII)
 
@@ -125,6 +125,8 @@ def _is_text(written: Written, strays: list[int]) -> bool:
     if names_identifier(written.column.name):
         # As numbers, 007 and 7 would merge, and so would long serial numbers.
         return bool(strays) or any(re.fullmatch(r"0\d+|\d{16,}", as_text(c)) for c in cells)
+    if strays and all(SPREADSHEET_ERROR.fullmatch(as_text(cells[row])) for row in strays):
+        return False
     numbers = len(cells) - cells.count("") - len(strays)
     words = sum(not _stands_for_a_number(as_text(cells[row])) for row in strays)
     return bool(strays) and (numbers == 0 or words > numbers + len(strays) - words)
@@ -142,6 +144,8 @@ def _advice(column: Column, row: int, is_time: bool) -> str:
         leave_out = f", or set skip={line} to leave the line out" if line else ""
         return f"is not a number or a date, as a time must be. Correct it{leave_out}."
     as_missing = f"set missing={quoted(text)} if it means no value"
+    if SPREADSHEET_ERROR.fullmatch(text):
+        return f"is a formula without a value. Recalculate the spreadsheet, or {as_missing}."
     if _UNQUANTIFIED.fullmatch(text):
         return f'is not a number. Write the detection limit, as in "<0.05", or {as_missing}.'
     if is_number(text.strip("()").removesuffix("-")) and text.endswith((")", "-")):

@@ -18,7 +18,7 @@ from odevar.tables.layout import find_columns
 from odevar.tables.numbers import as_written, read_numbers, settle_decimal, table_decimal
 from odevar.tables.options import Options
 from odevar.tables.text import text_grid
-from odevar.tables.times import calendar_times, choose_time, is_row_counter
+from odevar.tables.times import calendar_times, choose_time, is_row_counter, join_date_and_clock
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -128,6 +128,7 @@ def _to_data(columns: list[Column], delimiter: str | None, options: Options) -> 
     if count > 1:
         raise InputError(f"{source}: {count} columns are named {quoted(name)}. Give each its own.")
     as_labels = {find_name(name, names, source) for name in options.text}
+    columns = join_date_and_clock(columns, options.time)
     counted = len(columns) > 2 and columns[1].named and is_row_counter(columns[0])
     if counted:
         as_labels.add(names[0])

@@ -15,7 +15,7 @@ _SPACE, _WIDE_GAP = " ", "  "
 _DELIMITERS = ("\t", ";", "|", ",", _WIDE_GAP, _SPACE)
 _FIELDS = {
     _SPACE: re.compile(r'"[^"]*+"(?![^ \t])|[^ \t]++(?: [(\[][^\d)\]][^)\]]{0,20}[)\]])?'),
-    _WIDE_GAP: re.compile(r"[^ \t]++(?: [^ \t]++)*+"),
+    _WIDE_GAP: re.compile(r"[^ \t]++(?: [^ \t]++)*"),
 }
 _MAX_LINES_IN_CELL = 20
 _SAMPLE_ROWS, _SAMPLE_CELLS = 300, 20_000

@@ -1,10 +1,11 @@
 """Which column is the time, and its values when they are dates or clock readings."""
 
 import re
-from datetime import datetime, time
+from dataclasses import replace
+from datetime import datetime, time, timedelta
 from itertools import pairwise
 
-from odevar.data import find_name
+from odevar.data import find_name, fold_name
 from odevar.exceptions import InputError
 from odevar.tables.cells import is_missing, is_number, is_value, mostly_values, plain
 from odevar.tables.dates import clock_seconds, is_clock, is_date, parse_date, read_dates
@@ -13,6 +14,21 @@ from odevar.tables.names import hints_time, names_date, names_identifier, names_
 from odevar.tables.options import DATE_ORDERS, SECONDS_IN, Options
 
 _SAMPLE = 200
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+
+
+def join_date_and_clock(columns: list[Column], wanted: str | None) -> list[Column]:
+    """Loggers write "Date" and "Time" apart. The date takes both, unless the clock is asked for."""
+    timed = [column for column in columns if names_time(column.name)]
+    dates = [column for column in timed if _holds_dates(column)]
+    clocks = [column for column in timed if _holds_clock_readings(column)]
+    if len(dates) != 1 or len(clocks) != 1 or any(":" in as_text(c) for c in dates[0].cells):
+        return columns
+    if wanted is not None and fold_name(wanted) != fold_name(dates[0].name):
+        return columns
+    pairs = zip(_date_texts(dates[0]), clocks[0].cells, strict=True)
+    joined = replace(dates[0], cells=[f"{date} {as_text(clock)}" for date, clock in pairs])
+    return [joined if c is dates[0] else c for c in columns if c is not clocks[0]]
 
 
 def choose_time(columns: list[Column], wanted: str | None, first_counts_rows: bool) -> Column:
@@ -21,7 +37,9 @@ def choose_time(columns: list[Column], wanted: str | None, first_counts_rows: bo
         return columns[names.index(find_name(wanted, names, columns[0].source))]
     usable = [c for c in columns if any(map(is_value, c.cells[:_SAMPLE]))] or columns
     first = usable[0]
-    named = [c for c in usable if names_time(c.name) or (c is first and hints_time(c.name))]
+    named = [column for column in usable if names_time(column.name)]
+    if hints_time(first.name) and not names_time(first.name) and not (named and first.name == "T"):
+        named.insert(0, first)
     if len(named) == 2 and (days := _counts_the_days(*named) or _counts_the_days(*named[::-1])):
         return days
     candidates = (
@@ -65,9 +83,19 @@ def is_row_counter(column: Column) -> bool:
 
 def _date_texts(column: Column, limit: int | None = None) -> list[str]:
     texts = [plain(as_text(cell)) for cell in column.cells[:limit]]
-    if names_date(column.name):
-        return [re.sub(r"^([12]\d{3})([01]\d)([0-3]\d)$", r"\1-\2-\3", text) for text in texts]
+    if names_date(column.name) and "stamp" not in column.name.lower():
+        return [_spelt_out(text) for text in texts]
     return texts
+
+
+def _spelt_out(text: str) -> str:
+    """A date for the numbers that stand for one: 20200302, and a spreadsheet's 43892."""
+    if compact := re.fullmatch(r"([12]\d{3})([01]\d)([0-3]\d)", text, re.ASCII):
+        return "-".join(compact.groups())
+    if re.fullmatch(r"[2-5]\d{4}([.,]\d+)?", text, re.ASCII):
+        seconds = round(float(text.replace(",", ".")) * SECONDS_IN["days"])
+        return (_SPREADSHEET_EPOCH + timedelta(seconds=seconds)).isoformat()
+    return text
 
 
 def _holds_dates(column: Column) -> bool:
