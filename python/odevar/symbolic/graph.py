@@ -109,13 +109,15 @@ class Graph:
         return self._constants.get(node)
 
     def apply(self, operation: str, *operands: int) -> int:
+        if self._constants.keys().isdisjoint(operands):
+            return self.add(operation, operands)
         known = list(map(self._constants.get, operands))
         if None not in known:
             with np.errstate(all="ignore"):
                 return self.constant(ARITHMETIC[operation](*known))
         if operation == "where" and known[0] is not None:
             return operands[1] if known[0] != 0 else operands[2]
-        if len(operands) == 2 and known != [None, None]:
+        if len(operands) == 2:
             shortcut = _shortcut(operation, operands, known[0], known[1])
             if shortcut is not None:
                 return shortcut

@@ -46,6 +46,19 @@ def _both_ways(function: Callable[["Symbol", "Symbol"], "Symbol"]) -> tuple[Any,
     )
 
 
+def _arithmetic(operation: str) -> tuple[Any, Any]:
+    """The same for one of the graph's own operations, in fewer calls: tracing is mostly these."""
+
+    def method(self: "Symbol", other: Any, reflected: bool = False) -> Any:
+        if not is_scalar(other):
+            return NotImplemented
+        graph = self.graph
+        a, b = self.node, node_of(graph, other)
+        return Symbol(graph, graph.apply(operation, *((b, a) if reflected else (a, b))))
+
+    return method, lambda self, other: method(self, other, True)
+
+
 class Symbol:
     """Comparisons and logic give symbols too, which are 1 or 0."""
 
@@ -67,15 +80,15 @@ class Symbol:
     def where(self, if_true: Any, if_false: Any) -> "Symbol":
         return self.apply("where", if_true, if_false)
 
-    __add__, __radd__ = _both_ways(lambda a, b: a.apply("add", b))
-    __sub__, __rsub__ = _both_ways(lambda a, b: a.apply("subtract", b))
-    __mul__, __rmul__ = _both_ways(lambda a, b: a.apply("multiply", b))
-    __truediv__, __rtruediv__ = _both_ways(lambda a, b: a.apply("divide", b))
-    __pow__, __rpow__ = _both_ways(lambda a, b: a.apply("power", b))
+    __add__, __radd__ = _arithmetic("add")
+    __sub__, __rsub__ = _arithmetic("subtract")
+    __mul__, __rmul__ = _arithmetic("multiply")
+    __truediv__, __rtruediv__ = _arithmetic("divide")
+    __pow__, __rpow__ = _arithmetic("power")
     __floordiv__, __rfloordiv__ = _both_ways(lambda a, b: a.apply("divide", b).apply("floor"))
     __mod__, __rmod__ = _both_ways(lambda a, b: a - b * (a // b))
-    __lt__, __gt__ = _both_ways(lambda a, b: a.apply("less", b))
-    __le__, __ge__ = _both_ways(lambda a, b: a.apply("less_equal", b))
+    __lt__, __gt__ = _arithmetic("less")
+    __le__, __ge__ = _arithmetic("less_equal")
     __and__, __rand__ = _both_ways(lambda a, b: a.where(b.where(1, 0), 0))
     __or__, __ror__ = _both_ways(lambda a, b: a.where(1, b.where(1, 0)))
     __xor__, __rxor__ = _both_ways(lambda a, b: a.where(~b, b.where(1, 0)))
@@ -108,6 +121,11 @@ class Symbol:
 
     def __int__(self) -> int:
         return int(float(self))
+
+    def astype(self, dtype: Any) -> "Symbol":
+        if np.dtype(dtype).kind != "f":
+            raise NeedsNumberError
+        return self
 
     def __deepcopy__(self, memo: object) -> "Symbol":
         return self

@@ -89,6 +89,8 @@ class _Tracer:
             raise self._error(f"it must take the time and the states first. {_FORM}")
         if arguments[1].name in ("t", "time"):
             raise self._error(f"the time must come first, as for solve_ivp. {_FORM}")
+        if [a.kind for a in arguments[2:3]] == [inspect.Parameter.VAR_POSITIONAL]:
+            raise self._error(f"parameters in *{arguments[2].name} have no names. {_FORM}")
         return [a for a in arguments[2:] if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
 
     def _call(self, function: Function, t: Any, x: Any, values: Mapping[str, Any]) -> Any:
