@@ -119,6 +119,7 @@ def test_special_layouts_and_options_give_the_intended_table(read, content, opti
         ("t,y\n1,2\n#####,3\n3,4\n", "line 3"),
         ("t,y\n1,2\nabout 2,3\n", "line 3"),
         ("t,y\n1,2\n2,3\n3;4\n", "line 4"),
+        ("t,y\n1,2\n2,3\nl4,O\n", "line 4"),
         ("t,y\n<1,2\n2,3\n", "must be exact"),
         ("t,a,b\n1,2,3\n2,3\n3,4,5\n", "line 3: '2,3' has 2 field"),
         ("t,y\n1,2,5\n2,3,5\n", "line 2: '1,2,5' has 3 field"),

@@ -83,7 +83,8 @@ def _is_cut_sentence(row: Row, filled: list[str], others_are_values: bool) -> bo
 def _is_prose(text: str) -> bool:
     """Unlike a row of data with the wrong delimiter, a note has more letters than digits."""
     digits = sum(map(str.isdigit, text))
-    if not digits or sum(map(str.isalpha, text)) > digits:
+    has_word = re.search(r"[^\W\d]{3}", text) is not None
+    if not digits or (has_word and sum(map(str.isalpha, text)) > digits):
         return True
     return _NOTE.match(text) is not None or re.match(r"[^\W\d]{4,} ", text) is not None
 

@@ -5,6 +5,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Sequence
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from odevar.data import Data, find_name
@@ -23,6 +24,7 @@ from odevar.tables.times import calendar_times, choose_time, is_row_counter, joi
 if TYPE_CHECKING:
     import pandas as pd
 
+_PIECE_BYTES = 1 << 20
 _ZIP_START, _OLD_EXCEL_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -104,7 +106,10 @@ def _read_bytes(path: str) -> bytes:
     try:
         with open(os.path.expanduser(path), "rb") as file:
             too_large = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES
-            content = b"" if too_large else file.read(MAX_FILE_BYTES + 1)
+            # In pieces, because a pipe has no size and one large read reserves all it asks for.
+            pieces = iter(lambda: file.read(_PIECE_BYTES), b"")
+            count = 0 if too_large else MAX_FILE_BYTES // _PIECE_BYTES + 1
+            content = b"".join(islice(pieces, count))
     except FileNotFoundError:
         folder, name = os.path.split(path)
         hint = did_you_mean(
