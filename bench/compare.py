@@ -1,0 +1,94 @@
+"""Times odevar beside its peers on equal cores, and checks that their answers agree.
+
+Writes results.json, results.md and results.png. The exit status is 1 if a contender fails or
+disagrees; a missed speed target is only reported.
+"""
+
+import argparse
+import json
+import platform
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+import compare_report
+import harness
+from jobs import JOBS
+from protocol import Request
+
+
+def collect_replies(job, case, options):
+    """({contender: reply}, number of failures). One failure does not cost the whole run."""
+    replies, failures = {}, 0
+    for position, contender in enumerate(job.contenders):
+        if not contender.is_peer and options.peers_only:
+            continue
+        print(f"{job.title}, {case}: {contender.name}", file=sys.stderr)
+        # Separate seeds, or peers that share a generator would agree by construction.
+        seeds = [1000 * position + i for i in range(1, 1 + contender.repeats * options.repeats)]
+        request = Request(case, contender.variant, options.threads, seeds)
+        try:
+            reply = harness.run_contender(contender.script, contender.environment, request)
+            replies[contender] = reply
+        except harness.ContenderError as error:
+            print(error, file=sys.stderr)
+            failures += 1
+    return replies, failures
+
+
+def score_replies(job, case, replies):
+    """One row a contender. `speedup` is over the fastest peer whose answer is right."""
+    peers = [reply["runs"] for contender, reply in replies.items() if contender.is_peer]
+    rows = []
+    for contender, reply in replies.items():
+        score = job.score(case, reply["runs"], peers)
+        row = {"name": contender.name, "peer": contender.is_peer, **asdict(score)}
+        rows.append(row | {"median": np.median(score.seconds)} | reply)
+    fastest = min((row["median"] for row in rows if row["peer"] and row["agrees"]), default=np.nan)
+    return [row | {"speedup": fastest / row["median"]} for row in rows]
+
+
+def processor_name():
+    listing = Path("/proc/cpuinfo")
+    lines = listing.read_text().splitlines() if listing.exists() else []
+    names = (line.split(":")[1].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.machine())
+
+
+def parse_options():
+    cores = len(harness.usable_cores())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", action="append", choices=JOBS, help="a job; may be repeated")
+    parser.add_argument("--repeats", type=int, default=1, help="multiplies the number of runs")
+    parser.add_argument("--threads", type=int, default=cores)
+    parser.add_argument("--peers-only", action="store_true", help="leave odevar out")
+    parser.add_argument("--out", type=Path, default=harness.BUILD / "bench")
+    options = parser.parse_args()
+    if options.repeats < 1 or not 1 <= options.threads <= cores:
+        parser.error(f"--repeats must be at least 1, and --threads from 1 to {cores}")
+    return options
+
+
+def main():
+    options = parse_options()
+    harness.confine_to(options.threads)
+    options.out.mkdir(parents=True, exist_ok=True)
+    results = {"processor": processor_name(), "threads": options.threads, "contests": []}
+    faults = 0
+    for name in options.only or JOBS:
+        job = JOBS[name]
+        for case in job.cases:
+            replies, failures = collect_replies(job, case, options)
+            rows = score_replies(job, case, replies)
+            faults += failures + sum(not row["agrees"] for row in rows)
+            contest = {"job": name, "title": job.title, "case": case, "target": job.target}
+            results["contests"].append(contest | {"rows": rows})
+            (options.out / "results.json").write_text(json.dumps(results))
+    print(compare_report.write(results, options.out))
+    return f"{faults} contenders failed or disagreed" if faults else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

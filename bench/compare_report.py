@@ -1,0 +1,98 @@
+"""The table and the plot of compare.py. Run on a results.json, it draws them again."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+COLUMNS = ["contender", "median", "range (runs)", "compile", "memory", "speed-up", "answer"]
+OUR_COLOUR, PEER_COLOUR = "#1f6fb2", "#a6a6a6"
+
+
+def duration(seconds):
+    for unit, size in (("s", 1), ("ms", 1e-3)):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1e6:.3g} µs"
+
+
+def heading(contest):
+    return f"{contest['title']}: {contest['case']}"
+
+
+def speedup(row, target):
+    text = f"{row['speedup']:.3g}x"
+    if row["peer"] or target is None:
+        return text
+    met = row["agrees"] and row["speedup"] >= target
+    return f"**{text}** (target {target}x, {'met' if met else 'missed'})"
+
+
+def cells(row, target):
+    seconds = row["seconds"]
+    return [
+        row["name"],
+        duration(row["median"]),
+        f"{duration(min(seconds))} to {duration(max(seconds))} ({len(seconds)})",
+        duration(row["compile_seconds"]),
+        f"{row['memory_mb']:.0f} MB",
+        speedup(row, target),
+        f"{'agrees' if row['agrees'] else '**disagrees**'}: {row['note']}",
+    ]
+
+
+def markdown(results):
+    lines = [
+        f"{results['threads']} threads on {results['processor']}. Speed-up is over the fastest "
+        "peer with a right answer. Times leave out compiling. Memory is the main process's peak "
+        "above its imports, the compiler's included."
+    ]
+    for contest in results["contests"]:
+        rows = [cells(row, contest["target"]) for row in contest["rows"]]
+        table = [COLUMNS, ["---"] * len(COLUMNS), *rows]
+        lines += ["", f"### {heading(contest)}", "", *(f"| {' | '.join(r)} |" for r in table)]
+    return "\n".join(lines) + "\n"
+
+
+def draw_contest(axes, contest):
+    for position, row in enumerate(contest["rows"]):
+        colour = PEER_COLOUR if row["peer"] else OUR_COLOUR
+        low, high = min(row["seconds"]), max(row["seconds"])
+        axes.plot([low, high], [position] * 2, color=colour)
+        axes.plot(row["median"], position, "o" if row["agrees"] else "x", color=colour)
+        label = duration(row["median"]) + ("" if row["peer"] else f", {row['speedup']:.3g}x")
+        axes.annotate(label, (high, position), (7, -3), textcoords="offset points", fontsize=8)
+    names = [row["name"] for row in contest["rows"]]
+    axes.set_yticks(range(len(names)), names, fontsize=8)
+    axes.set_ylim(len(names) - 0.4, -0.6)
+    axes.set_title(heading(contest), loc="left", fontsize=9, fontweight="bold")
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def plot(results):
+    contests = [contest for contest in results["contests"] if contest["rows"]]
+    heights = [len(contest["rows"]) + 0.2 for contest in contests]
+    figure = Figure((8, 0.6 + 0.2 * sum(heights) + 0.4 * len(heights)), layout="constrained")
+    grid = figure.subplots(len(contests), sharex=True, squeeze=False, height_ratios=heights)
+    for axes, contest in zip(grid[:, 0], contests, strict=True):
+        draw_contest(axes, contest)
+    seconds = np.concatenate([row["seconds"] for c in contests for row in c["rows"]])
+    axes.set(xscale="log", xlim=(seconds.min() / 2, seconds.max() * 8))
+    axes.set_xlabel("seconds (median and range)")
+    return figure
+
+
+def write(results, directory):
+    """Saves results.md and results.png, and returns the Markdown."""
+    text = markdown(results)
+    (directory / "results.md").write_text(text, encoding="utf-8")
+    if any(contest["rows"] for contest in results["contests"]):
+        plot(results).savefig(directory / "results.png", dpi=130)
+    return text
+
+
+if __name__ == "__main__":
+    path = Path(sys.argv[1])
+    print(write(json.loads(path.read_text()), path.parent))

@@ -1,0 +1,101 @@
+"""Who runs what, how often, and the speed-up over the fastest peer that odevar aims for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import cases
+import scoring
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    script: str
+    repeats: int
+    environment: str | None = None  # None is the current interpreter
+    variant: str = ""
+
+    @property
+    def is_peer(self):
+        return self.environment is not None
+
+
+@dataclass(frozen=True)
+class Job:
+    title: str
+    cases: list[str]
+    score: Callable
+    target: float | None
+    contenders: list[Contender]
+
+
+def peer(name, script, environment, repeats, variant=""):
+    return Contender(name, f"peers/{script}.py", repeats, environment, variant)
+
+
+def ours(job, repeats, variant=""):
+    """List it once for each variant; the script reads `request.variant`."""
+    name = f"odevar, {variant}" if variant else "odevar"
+    return Contender(name, f"ours/{job}.py", repeats, variant=variant)
+
+
+JOBS = {
+    "filter": Job(
+        "Algorithm 2",
+        list(cases.FILTERS),
+        scoring.score_filter,
+        target=8,
+        contenders=[
+            ours("filter", 7),
+            peer("numba, inlined generator", "filter_numba", "numba", 7),
+            peer("numba, stock generator", "filter_numba", "numba", 2, "stock"),
+            peer("JAX", "filter_jax", "jax", 2),
+            peer("particles", "filter_particles", "particles", 3),
+        ],
+    ),
+    "search": Job(
+        "The 19,479-point search",
+        ["pendulum"],
+        scoring.score_search,
+        target=100,
+        contenders=[
+            ours("search", 5),
+            peer("numba, inlined generator", "search_numba", "numba", 5),
+        ],
+    ),
+    "posterior": Job(
+        "1,000 effective draws",
+        list(cases.POSTERIORS),
+        scoring.score_posterior,
+        target=10,
+        contenders=[
+            ours("posterior", 30),
+            peer("emcee", "posterior_emcee", "numba", 30),
+            peer("PINTS", "posterior_pints", "numba", 8),
+            peer("NumPyro, Diffrax", "posterior_numpyro", "jax", 6, "diffrax"),
+            peer("NumPyro, RK4 scan", "posterior_numpyro", "jax", 10, "rk4"),
+        ],
+    ),
+    "likelihood": Job(
+        "One likelihood with solver error",
+        ["fitzhugh_nagumo"],
+        scoring.score_likelihood,
+        target=5,
+        contenders=[
+            ours("likelihood", 15),
+            peer("rodeo, Fenrir", "likelihood_rodeo", "jax", 15, "fenrir"),
+            peer("rodeo, DALTON", "likelihood_rodeo", "jax", 15, "dalton"),
+            peer("probdiffeq", "likelihood_probdiffeq", "jax", 15),
+        ],
+    ),
+    "scaling": Job(
+        "1,000 effective draws, by number of unknowns",
+        list(cases.RINGS),
+        scoring.score_posterior,
+        target=None,
+        contenders=[
+            ours("scaling", 8),
+            peer("NumPyro, RK4 scan", "posterior_numpyro", "jax", 8, "rk4"),
+        ],
+    ),
+}

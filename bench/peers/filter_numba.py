@@ -1,0 +1,53 @@
+"""Algorithm 2 as a hand-written parallel numba filter.
+
+The variant "stock" draws from numba's own Generator.gamma, as most such filters do.
+"""
+
+import numba_kernels as kernels
+import numba_random
+import numpy as np
+from numba import njit, typed
+
+import cases
+from protocol import serve
+
+
+def stock_generators(seed, threads):
+    seeds = np.random.SeedSequence(seed).spawn(threads)
+    return typed.List([np.random.Generator(np.random.SFC64(child)) for child in seeds])
+
+
+@njit
+def stock_fill_gamma(rng, shape, scale, out):
+    out[:] = rng.gamma(shape, scale, out.size)
+
+
+def prepare(request):
+    case = cases.FILTERS[request.case]
+    generators, fill_gamma = numba_random.generators, numba_random.fill_gamma
+    if request.variant == "stock":
+        generators, fill_gamma = stock_generators, stock_fill_gamma
+    propagate = kernels.make_propagate(getattr(kernels, request.case), case, fill_gamma)
+    observations = list(zip(case.steps_before_each_observation(), case.data(), strict=True))
+
+    def run(seed, size=case.particles):
+        rng, rngs = np.random.default_rng(seed), generators(seed, request.threads)
+        particles = kernels.initial_particles(case, rng, size)
+        spare, weights, ancestors = np.empty_like(particles), np.empty(size), np.arange(size)
+        log_evidence = 0.0
+        for steps, y in observations:
+            propagate(particles, ancestors, steps, y, rngs, spare, weights)
+            particles, spare = spare, particles
+            peak = weights.max()
+            weights -= peak
+            total = np.exp(weights, out=weights).sum()  # NumPy's exp is vectorised; numba's is not
+            log_evidence += peak + np.log(total / size)
+            kernels.systematic(weights, total, rng.random(), ancestors)
+        return {"log_evidence": log_evidence, "means": particles[kernels.THETA :] @ weights / total}
+
+    run(0, size=1000)
+    return run
+
+
+if __name__ == "__main__":
+    serve(prepare)
