@@ -96,7 +96,7 @@ def score_posterior(case, runs, peers):
 def score_likelihood(case, runs, peers):
     """Seconds an evaluation. Nine gaps in ten are under a quarter of the exact values' sd.
 
-    That is about 3, which admits the peers' lowest and fastest order. Plain Heun's gap is 1.2.
+    That is about 3; plain Heun's gap is 1.2.
     """
     exact, values = references.exact_log_likelihoods(), answers(runs, "log_likelihood")[0]
     median, ninetieth = np.percentile(np.abs(values - exact), [50, 90])

@@ -1,6 +1,6 @@
 """probdiffeq's Fenrir-type likelihood, jitted and vmapped, a share of the parameters on each core.
 
-The cheapest set-up: one derivative, an isotropic covariance, and
+The cheapest accurate set-up: two derivatives, an isotropic covariance, and
 zeroth-order linearisation.
 """
 
@@ -35,7 +35,8 @@ def log_likelihood(theta):
         return jnp.array(CASE.rhs(x, theta))
 
     model, x0 = probdiffeq.state_space_model_isotropic(), jnp.array(CASE.x0)
-    prior = model.prior_wiener_integrated([x0, rhs(x0, t=0.0)], output_scale=0.1)
+    derivatives = jax.jvp(lambda x: rhs(x, t=0.0), (x0,), (rhs(x0, t=0.0),))
+    prior = model.prior_wiener_integrated([x0, *derivatives], output_scale=0.1)
     solver = probdiffeq.solver(
         strategy=probdiffeq.strategy_smoother_fixedinterval(),
         constraint=model.constraint_ode_ts0(probdiffeq.ode(rhs)),

@@ -1,6 +1,6 @@
 """rodeo's Fenrir and DALTON likelihoods, jitted and vmapped, a share of the work on each core.
 
-The lowest order, with zeroth-order linearisation: the covariances then do not depend on the
+With zeroth-order linearisation the covariances do not depend on the
 parameters, and vmap computes them once. First-order linearisation is some 20 times slower.
 """
 
@@ -15,7 +15,7 @@ from protocol import serve
 jax.config.update("jax_enable_x64", True)
 
 CASE = cases.LIKELIHOOD
-COEFFICIENTS = 2  # the state and its first derivative
+COEFFICIENTS = 3  # the state and two derivatives; with one, the answer is too far from exact
 
 
 def rhs(state, t, theta):
