@@ -1,0 +1,139 @@
+// Reads the dataclasses of odevar.spec. Nothing in them is trusted.
+#include "common.hpp"
+
+namespace odevar::bindings {
+namespace {
+
+class GraphReader {
+ public:
+  explicit GraphReader(const py::object& spec) {
+    for (const py::handle table : spec.attr("tables")) {
+      graph_->add_table({to_vector<double>(table.attr("knots")),
+                         to_vector<double>(table.attr("values")),
+                         table.attr("stepwise").cast<bool>()});
+    }
+    const std::vector<int> nodes = to_vector<int>(spec.attr("nodes"));
+    const std::vector<double> constants = to_vector<double>(spec.attr("constants"));
+    require(nodes.size() == 4 * constants.size(), "each node needs four integers and a constant");
+    for (std::size_t i = 0; i < constants.size(); ++i)
+      ids_.push_back(add(&nodes[4 * i], constants[i]));
+  }
+
+  // Equal lists share a tape, as the doses of a long regimen do.
+  FunctionPtr function(std::vector<int> outputs) {
+    for (int& output : outputs) output = id(output);
+    FunctionPtr& tape = tapes_[outputs];
+    if (!tape) tape = std::make_shared<Tape>(graph_, outputs);
+    return tape;
+  }
+
+ private:
+  int id(int node) const {
+    require(node >= 0 && node < static_cast<int>(ids_.size()), "a node refers to no earlier node");
+    return ids_[node];
+  }
+
+  int add(const int* node, double constant) {
+    const Op op = static_cast<Op>(node[0]);
+    require(op >= Op::constant && op <= Op::where, "a node has an unknown operation");
+    if (op == Op::constant) return graph_->constant(constant);
+    if (op == Op::time) return graph_->time();
+    if (op == Op::state || op == Op::parameter) {
+      require(node[1] >= 0 && node[1] < Graph::kMaxNodes, "a node has an index out of range");
+      return op == Op::state ? graph_->state(node[1]) : graph_->parameter(node[1]);
+    }
+    if (op == Op::table) {
+      require(node[2] >= 0 && node[2] < static_cast<int>(graph_->tables().size()),
+              "a node reads an unknown table");
+      return graph_->look_up(node[2], id(node[1]));
+    }
+    const int count = operand_count(op);
+    return graph_->apply(op, id(node[1]), count > 1 ? id(node[2]) : 0, count > 2 ? id(node[3]) : 0);
+  }
+
+  std::shared_ptr<Graph> graph_ = std::make_shared<Graph>();
+  std::vector<int> ids_;
+  std::map<std::vector<int>, FunctionPtr> tapes_;
+};
+
+template <class T>
+Eigen::Matrix<T, Eigen::Dynamic, Eigen::Dynamic> to_matrix(const py::object& object) {
+  if (object.is_none()) return {};
+  const auto array = py::cast<Array<T>>(object);
+  require(array.ndim() == 2, "a table of values must have two dimensions");
+  using RowMajor = Eigen::Matrix<T, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
+  return Eigen::Map<const RowMajor>(array.data(), array.shape(0), array.shape(1));
+}
+
+Experiment to_experiment(const py::handle& spec) {
+  GraphReader graph(spec.attr("graph"));
+  Model model{graph.function(to_vector<int>(spec.attr("initial"))),
+              graph.function(to_vector<int>(spec.attr("rhs"))),
+              spec.attr("t0").cast<double>(),
+              {},
+              to_vector<double>(spec.attr("switches"))};
+  for (const py::handle jump : spec.attr("jumps")) {
+    model.jumps.push_back(
+        {jump.attr("time").cast<double>(), graph.function(to_vector<int>(jump.attr("states")))});
+  }
+  std::vector<Family> families;
+  for (int family : to_vector<int>(spec.attr("families")))
+    families.push_back(static_cast<Family>(family));
+  const Eigen::MatrixXi arguments = to_matrix<int>(spec.attr("arguments"));
+  return {std::move(model),
+          {graph.function({arguments.data(), arguments.data() + arguments.size()}), families,
+           to_vector<double>(spec.attr("times")), to_matrix<double>(spec.attr("values")),
+           to_matrix<int>(spec.attr("censoring")), to_matrix<double>(spec.attr("covariance"))}};
+}
+
+Problem to_problem(const py::object& spec) {
+  Problem problem{spec.attr("parameters").cast<int>(), {}};
+  for (const py::handle each : spec.attr("experiments"))
+    problem.experiments.push_back(to_experiment(each));
+  problem.validate();
+  return problem;
+}
+
+Solver to_solver(const py::object& spec) {
+  const auto given = [&](const char* name, auto fallback) {
+    const py::object value = spec.attr(name);
+    return value.is_none() ? fallback : value.cast<decltype(fallback)>();
+  };
+  return {
+      to_enum<Method>(given("method", std::string("dopri5")),
+                      {"euler", "heun", "bosh3", "rk4", "dopri5", "rosenbrock"}),
+      given("step", 0.0),
+      given("rtol", 0.0),
+      to_enum<Estimate>(given("estimate", std::string()), {"", "higher", "halving", "embedded"}),
+      given("atol", 0.0),
+      given("max_steps", Solver{}.max_steps)};
+}
+
+ErrorModel to_error(const py::object& spec) {
+  const auto kind = spec.attr("kind").cast<std::string>();
+  const auto scale = spec.attr("scale").cast<double>();
+  const auto inferred = spec.attr("inferred").cast<bool>();
+  const auto members = spec.attr("members").cast<int>();
+  if (kind == "kalman") return KalmanError{scale, members, inferred};
+  if (kind != "markov") return NoError{};
+  return MarkovError{spec.attr("shape").cast<double>(),
+                     scale,
+                     to_vector<double>(spec.attr("sigma0")),
+                     spec.attr("diagonal").cast<bool>(),
+                     {},
+                     inferred,
+                     members};
+}
+
+}  // namespace
+
+void register_problem(py::module_& module) {
+  py::class_<Problem>(module, "Problem", py::module_local()).def(py::init(&to_problem), "spec"_a);
+  py::class_<Plan>(module, "Plan", py::module_local())
+      .def(py::init([](const Problem& problem, const py::object& solver, const py::object& error) {
+             return std::make_unique<Plan>(problem, to_solver(solver), to_error(error));
+           }),
+           "problem"_a, "solver"_a, "error"_a, py::keep_alive<1, 2>());
+}
+
+}  // namespace odevar::bindings

@@ -1,0 +1,133 @@
+// Fits a Gaussian mixture to equally weighted points, by expectation maximisation.
+#pragma once
+
+#include "odevar/inference/mixture.hpp"
+#include "odevar/numerics/random.hpp"
+
+namespace odevar {
+
+class MixtureFit {
+ public:
+  // The count of points must be a multiple of kTile. An evenly spaced part of a large set serves.
+  explicit MixtureFit(Points points)
+      : d_(points.dimension),
+        count_(std::min(points.count, round_up(1024 + 16 * d_ * d_, kTile))),
+        packs_(count_ / kPack),
+        x_(packs_, d_),
+        scratch_(2, d_) {
+    for (Index i = 0; i < count_; ++i) {
+      const Index source = i * points.count / count_;
+      for (Index j = 0; j < d_; ++j) x_[i / kPack][j].raw[i % kPack] = points(j, source);
+    }
+  }
+
+  // The last component is a wide one, which keeps the proposal's tails heavy.
+  Mixture fit(std::uint64_t key) {
+    shares_.reshape(packs_, 1);
+    shares_.fill(1.0);
+    const Mixture single = maximise();
+    const Component& whole = single.components().front();
+    const Index free_numbers = (d_ + 1) * (d_ + 2) / 2;
+    const Index most = std::clamp<Index>(count_ / (2 * free_numbers + 60),
+                                         count_ >= 16 * d_ ? 2 : 1, kMostComponents);
+
+    const double single_score = expect(single);
+    seed_clusters(whole, most, key);
+    Mixture several = maximise();
+    double score = single_score;
+    for (int round = 0; round < kRounds && several.size() > 1; ++round) {
+      score = expect(several);
+      several = maximise();
+    }
+    // Akaike's penalty, doubled since resampling has repeated points.
+    const bool pays = several.size() > 1 &&
+                      score - single_score > 3.0 * double(free_numbers * (several.size() - 1));
+    std::vector<Component> components = (pays ? several : single).components();
+    components.push_back(whole.widened(0.05, 1 + 1.5 / std::sqrt(static_cast<double>(d_))));
+    return Mixture(std::move(components));
+  }
+
+ private:
+  static constexpr Index kMostComponents = 6;
+  static constexpr int kRounds = 6;
+
+  // k-means++ (Arthur and Vassilvitskii 2007), in the metric of the whole set's covariance.
+  void seed_clusters(const Component& whole, Index clusters, std::uint64_t key) {
+    Rows nearest(1, packs_);
+    nearest.fill(kInfinity);
+    shares_.reshape(packs_, clusters);
+    shares_.fill(0.0);
+    RandomStream stream(key, 0);
+    Component centre = whole;
+    Index chosen = static_cast<Index>(stream.uniform()[0] * static_cast<double>(count_));
+    for (Index k = 0; k < clusters; ++k) {
+      for (Index j = 0; j < d_; ++j) centre.mean[j] = x_[chosen / kPack][j][chosen % kPack];
+      Pack total = 0.0;
+      for (Index p = 0; p < packs_; ++p) {
+        const Pack distance = centre.squared_distance(x_[p], scratch_[0]);
+        const Mask closer = distance < nearest[0][p];
+        for (Index i = 0; i <= k; ++i)
+          shares_[p][i] = where(closer, i == k ? 1.0 : 0.0, shares_[p][i]);
+        total += nearest[0][p] = min(nearest[0][p], distance);
+      }
+      double left = stream.uniform()[0] * sum_of(total);
+      for (chosen = 0; chosen + 1 < count_ && (left -= nearest.at(0, chosen)) > 0;) ++chosen;
+    }
+  }
+
+  // Returns the log likelihood.
+  double expect(const Mixture& mixture) {
+    shares_.reshape(packs_, mixture.size());
+    Pack total = 0.0;
+    for (Index p = 0; p < packs_; ++p) total += mixture.log_density(x_[p], shares_[p], scratch_[0]);
+    return sum_of(total);
+  }
+
+  // Components with too few points for a covariance are dropped.
+  Mixture maximise() {
+    std::vector<Component> components;
+    for (Index k = 0; k < shares_.packs(); ++k) {
+      Pack total = 0.0;
+      for (Index p = 0; p < packs_; ++p) total += shares_[p][k];
+      const double points = sum_of(total);
+      if (shares_.packs() > 1 && !(points > 3.0 * double(d_) + 8)) continue;
+      components.push_back(moments(k, points));
+    }
+    return Mixture(std::move(components));
+  }
+
+  Component moments(Index k, double points) {
+    Pack *offset = scratch_[0], *sums = scratch_[1];
+    std::fill_n(sums, d_, Pack(0.0));
+    for (Index p = 0; p < packs_; ++p) {
+      for (Index j = 0; j < d_; ++j) sums[j] = fma(shares_[p][k], x_[p][j], sums[j]);
+    }
+    Eigen::VectorXd mean(d_);
+    for (Index j = 0; j < d_; ++j) mean[j] = sum_of(sums[j]) / points;
+    products_.reshape(d_, d_);
+    products_.fill(0.0);
+    for (Index p = 0; p < packs_; ++p) {
+      if (!any(shares_[p][k] > 1e-8)) continue;
+      for (Index i = 0; i < d_; ++i) {
+        offset[i] = x_[p][i] - mean[i];
+        const Pack weighted = shares_[p][k] * offset[i];
+        Pack* row = products_[i];
+        for (Index j = 0; j <= i; ++j) row[j] = fma(weighted, offset[j], row[j]);
+      }
+    }
+    // A covariance from few points is too thin in some direction; too wide costs less.
+    const double inflation = 1 + 2.0 * double(d_ + 1) / points;
+    Eigen::MatrixXd covariance(d_, d_);
+    for (Index i = 0; i < d_; ++i) {
+      for (Index j = 0; j <= i; ++j)
+        covariance(i, j) = covariance(j, i) = sum_of(products_[i][j]) * inflation / points;
+    }
+    return {points, mean, covariance};
+  }
+
+  const Index d_, count_, packs_;
+  Rows x_, shares_;  // a row for each pack of points, and in it a pack for each quantity
+  Rows scratch_, products_;
+};
+
+}  // namespace odevar

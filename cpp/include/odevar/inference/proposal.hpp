@@ -1,0 +1,56 @@
+// Proposals that are reversible with respect to a fitted mixture q, so that each is accepted by
+// the ratio of target / q. A particle either draws afresh from q, which crosses between modes, or
+// takes a Crank-Nicolson step (Cotter, Roberts, Stuart and White 2013) inside its own component,
+// which still works where q fits badly.
+#pragma once
+
+#include "odevar/inference/mixture.hpp"
+#include "odevar/numerics/random.hpp"
+
+namespace odevar {
+
+struct MoveTuning {
+  double fresh_share = 0.5;  // of proposals that are drawn afresh
+  double step = 0.5;         // of the others, in the component's sds; 1 forgets the start
+};
+
+class Proposer {
+ public:
+  struct Outcome {
+    Pack log_ratio;  // log q(x) - log q(proposed)
+    Mask fresh;
+  };
+
+  Outcome propose(const Mixture& mixture, const MoveTuning& tuning, const Pack* x, Index d,
+                  RandomStream& stream, Pack* proposed) {
+    work_.reshape(3, std::max(d, mixture.size()));
+    Pack *shares = work_[0], *scratch = work_[1], *normals = work_[2];
+    const Pack before = mixture.log_density(x, shares, scratch);
+    const auto [kind, size] = stream.uniform_pair();
+    const Mask fresh = kind < tuning.fresh_share;
+    // Steps range over a factor of 8, since no one size suits all parts of the target.
+    const Pack step = where(fresh, 1.0, min(tuning.step * exp(2.08 * size - 1.39), 1.0));
+    const Pack kept = sqrt(1.0 - step * step);
+    Pack left = stream.uniform();
+    stream.fill_normal(normals, d);
+    std::copy_n(x, d, proposed);
+    for (Index k = 0; k < mixture.size(); ++k) {
+      const Component& component = mixture.components()[k];
+      const Mask undecided = left >= 0.0;
+      left -= where(fresh, component.weight, shares[k]);
+      const Mask chosen = undecided & (left < 0.0);
+      if (!any(chosen)) continue;
+      for (Index i = 0; i < d; ++i) {
+        const Pack noise = step * Component::dot(&component.root(i, 0), normals, i + 1);
+        const Pack moved = fma(kept, x[i] - component.mean[i], noise + component.mean[i]);
+        proposed[i] = where(chosen, moved, proposed[i]);
+      }
+    }
+    return {before - mixture.log_density(proposed, shares, scratch), fresh};
+  }
+
+ private:
+  Rows work_;
+};
+
+}  // namespace odevar

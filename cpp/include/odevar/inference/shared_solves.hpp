@@ -1,0 +1,108 @@
+// Which solve each particle of a chunk follows, and how a solve's values reach its particles.
+#pragma once
+
+#include "odevar/inference/cloud.hpp"
+
+namespace odevar {
+
+class SharedSolves {
+ public:
+  // A stretch of whole tiles, whose particles follow one block of solves.
+  struct Block {
+    Index begin = 0, end = 0;  // particles, within the chunk
+    Index first_solve = 0, solves = 0;
+  };
+
+  // Lists the distinct origins of a chunk. They are in order, as ancestors are.
+  void list(Population& population, Index first, Index size, bool is_first_generation) {
+    padded_size_ = round_up(size, kTile);
+    if (population.shares_one_solve()) {
+      origins_[0] = 0;
+      std::fill_n(solve_of_, padded_size_, 0);
+      first_is_new_ = first == 0;
+      return;
+    }
+    Cloud& cloud = population.clouds.front();
+    const auto origin_of = [&](Index particle) {
+      return is_first_generation ? Ancestor(particle) : cloud.old_origins[cloud.parent(particle)];
+    };
+    first_is_new_ = first == 0 || origin_of(first - 1) != origin_of(first);
+    Ancestor previous = -1, solve = -1;
+    for (Index i = 0; i < size; ++i) {
+      const Ancestor origin = cloud.origins[first + i] = origin_of(first + i);
+      solve += origin != previous;
+      origins_[solve] = previous = origin;
+      solve_of_[i] = solve;
+    }
+    std::fill(solve_of_ + size, solve_of_ + padded_size_, solve);
+  }
+
+  // The longest block from `begin` with at most `capacity` solves. Empty at the chunk's end.
+  Block block_from(Index begin, Index capacity) const {
+    if (begin == padded_size_) return {};
+    Index end = begin + kTile;
+    while (end < padded_size_ && solve_of_[end + kTile - 1] - solve_of_[begin] < capacity)
+      end += kTile;
+    return {begin, end, solve_of_[begin], solve_of_[end - 1] - solve_of_[begin] + 1};
+  }
+
+  Index lane_of(const Block& block, Index particle) const {
+    return solve_of_[particle] - block.first_solve;
+  }
+
+  // From a table with a column for each origin.
+  void load(const Block& block, const double* table, Index stride, Rows& rows) const {
+    for (Index row = 0; row < rows.count(); ++row, table += stride) {
+      double* target = lanes(rows[row]);
+      for (Index i = 0; i < block.solves; ++i) target[i] = table[origins_[block.first_solve + i]];
+      std::fill(target + block.solves, target + rows.packs() * kPack, target[block.solves - 1]);
+    }
+  }
+
+  // A solve that spans blocks is repeated in each, and only the first stores it.
+  void store(const Block& block, const Rows& rows, double* table, Index stride) const {
+    const bool is_new =
+        block.begin ? solve_of_[block.begin - 1] != block.first_solve : first_is_new_;
+    for (Index row = 0; row < rows.count(); ++row, table += stride) {
+      for (Index i = !is_new; i < block.solves; ++i) {
+        table[origins_[block.first_solve + i]] = rows.at(row, i);
+      }
+    }
+  }
+
+  // A pack of particles follows at most a pack of neighbouring solves: one load and one shuffle.
+  struct Reach {
+    Index first;
+    Bits offsets;
+
+    ODEVAR_INLINE Pack operator()(const Pack* row) const {
+      return load_nearby(lanes(row) + first, offsets);
+    }
+  };
+  ODEVAR_INLINE Reach reach(const Block& block, Index particle) const {
+    Bits solves;
+    std::memcpy(&solves, solve_of_ + particle, sizeof solves);
+    return {lane_of(block, particle), solves - static_cast<std::uint64_t>(solve_of_[particle])};
+  }
+
+  // Rows over a block's solves, as rows over its particles from `begin` to `end`.
+  RowsView spread(const Block& block, Index begin, Index end, const Pack* rows, Index count,
+                  Rows& scratch) const {
+    const Index stride = packs_for(block.solves);
+    const bool same = solve_of_[begin] == solve_of_[end - 1];
+    scratch.reshape(count, same ? 1 : (end - begin) / kPack);
+    for (Index p = 0; p < scratch.packs(); ++p) {
+      const Reach pack = reach(block, begin + p * kPack);
+      for (Index row = 0; row < count; ++row) scratch[row][p] = pack(rows + row * stride);
+    }
+    return {scratch.data(), scratch.packs(), same ? 0 : 1};
+  }
+
+ private:
+  Ancestor origins_[kChunk];
+  std::int64_t solve_of_[kChunk];
+  Index padded_size_ = 0;
+  bool first_is_new_ = true;
+};
+
+}  // namespace odevar

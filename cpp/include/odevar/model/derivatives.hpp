@@ -1,0 +1,128 @@
+// Sparse forward differentiation of a graph with respect to the state.
+#pragma once
+
+#include "odevar/model/function.hpp"
+#include "odevar/model/graph.hpp"
+
+namespace odevar {
+
+class Differentiator {
+ public:
+  explicit Differentiator(Graph& graph)
+      : graph_(graph), zero_(graph.constant(0)), one_(graph.constant(1)) {}
+
+  // Returns the node of each entry of `sparsity`.
+  std::vector<int> jacobian(const std::vector<int>& outputs, Sparsity& sparsity) {
+    gradients_.resize(graph_.size());
+    for (int id : graph_.schedule(outputs)) differentiate(id);
+    std::vector<int> entries;
+    for (int output : outputs) {
+      for (const auto& [state, entry] : gradients_[output]) {
+        sparsity.columns.push_back(state);
+        entries.push_back(entry);
+      }
+      sparsity.end_row();
+    }
+    return entries;
+  }
+
+ private:
+  using Gradient = std::vector<std::pair<int, int>>;  // (state, node), by state
+
+  void differentiate(int id) {
+    const Node node = graph_[id];
+    if (node.op == Op::state) gradients_[id] = {{node.index, one_}};
+    if (node.op == Op::state || !node.uses_state) return;
+    std::map<int, std::array<int, 3>> slopes;
+    for (int i = 0; i < operand_count(node.op); ++i) {
+      for (const auto& [state, slope] : gradients_[node.operands[i]]) {
+        slopes.try_emplace(state, std::array<int, 3>{zero_, zero_, zero_}).first->second[i] = slope;
+      }
+    }
+    stored_ += slopes.size();
+    require(stored_ < 50'000'000,
+            "the model couples too many states for its Jacobian to be formed");
+    for (const auto& [state, d] : slopes) {
+      const int slope = chain(id, node, d);
+      if (slope != zero_) gradients_[id].emplace_back(state, slope);
+    }
+  }
+
+  // The slope of a node, given the slopes `d` of its operands.
+  int chain(int id, const Node& node, const std::array<int, 3>& d) {
+    const int a = node.operands[0], b = node.operands[1];
+    switch (node.op) {
+      case Op::add:
+      case Op::subtract:
+        return make(node.op, d[0], d[1]);
+      case Op::multiply:
+        return make(Op::add, times(d[0], b), times(d[1], a));
+      case Op::divide:
+        return times(make(Op::subtract, d[0], times(d[1], id)), inverse(b));
+      case Op::power: {
+        const int by_base = times(b, make(Op::power, a, make(Op::subtract, b, one_)));
+        return make(Op::add, times(d[0], by_base), times(d[1], times(id, make(Op::log, a))));
+      }
+      case Op::min:
+        return make(Op::where, make(Op::less, b, a), d[1], d[0]);
+      case Op::max:
+        return make(Op::where, make(Op::less, a, b), d[1], d[0]);
+      case Op::where:
+        return make(Op::where, a, d[1], d[2]);
+      default:
+        return times(d[0], unary_slope(id, node));
+    }
+  }
+
+  int unary_slope(int id, const Node& node) {
+    const int a = node.operands[0];
+    switch (node.op) {
+      case Op::negate:
+        return graph_.constant(-1);
+      case Op::exp:
+        return id;
+      case Op::expm1:
+        return make(Op::add, id, one_);
+      case Op::log:
+        return inverse(a);
+      case Op::log1p:
+        return inverse(make(Op::add, a, one_));
+      case Op::sqrt:
+        return make(Op::divide, graph_.constant(0.5), id);
+      case Op::sin:
+        return make(Op::cos, a);
+      case Op::cos:
+        return make(Op::negate, make(Op::sin, a));
+      case Op::tan:
+        return make(Op::add, one_, times(id, id));
+      case Op::tanh:
+        return make(Op::subtract, one_, times(id, id));
+      case Op::atan:
+        return inverse(make(Op::add, one_, times(a, a)));
+      case Op::abs:
+        return make(Op::where, make(Op::less, a, zero_), graph_.constant(-1), one_);
+      case Op::table:
+        return graph_.look_up(slope_table(node.index), a);
+      default:
+        return zero_;
+    }
+  }
+
+  int slope_table(int table) {
+    const auto [place, is_new] = slope_tables_.try_emplace(table);
+    if (is_new) place->second = graph_.add_table(graph_.tables()[table].derivative());
+    return place->second;
+  }
+
+  int make(Op op, int a, int b = 0, int c = 0) { return graph_.apply(op, a, b, c); }
+  int times(int a, int b) { return a == zero_ || b == zero_ ? zero_ : make(Op::multiply, a, b); }
+  int inverse(int a) { return make(Op::divide, one_, a); }
+
+  Graph& graph_;
+  const int zero_, one_;
+  std::vector<Gradient> gradients_;
+  std::map<int, int> slope_tables_;
+  std::size_t stored_ = 0;
+};
+
+}  // namespace odevar

@@ -1,0 +1,111 @@
+// The model concept. Tapes and C++ functors both become Functions of (t, state, parameters),
+// called once for a whole block of lanes, which makes the virtual call free.
+#pragma once
+
+#include <memory>
+#include <mutex>
+#include <vector>
+
+#include "odevar/numerics/rows.hpp"
+
+namespace odevar {
+
+// A function's working memory, for one thread.
+class Evaluator {
+ public:
+  virtual ~Evaluator() = default;
+  // Does the work that depends on the parameters alone. They must outlive the calls that follow.
+  virtual void bind(const Rows& parameters) = 0;
+  // Every row is as wide as the parameters'. `out` must not overlap `x`.
+  virtual void evaluate(const Pack* t, const Pack* x, Pack* out) = 0;
+};
+
+// Which entries of a matrix can be non-zero, row by row.
+struct Sparsity {
+  std::vector<int> starts{0};
+  std::vector<int> columns;
+
+  int rows() const { return static_cast<int>(starts.size()) - 1; }
+  int entries() const { return static_cast<int>(columns.size()); }
+  void end_row() { starts.push_back(entries()); }
+};
+
+class Function;
+using FunctionPtr = std::shared_ptr<const Function>;
+
+struct Jacobian {
+  Sparsity sparsity;
+  FunctionPtr entries;
+};
+
+class Function {
+ public:
+  virtual ~Function() = default;
+  virtual int outputs() const = 0;
+  virtual bool uses_time() const = 0;
+  // Whether it reads only states and parameters that exist.
+  virtual bool fits(int states, int parameters) const = 0;
+  virtual std::unique_ptr<Evaluator> evaluator() const = 0;
+
+  // With respect to the state. Made on first use, since it can be far larger than the function.
+  const Jacobian& jacobian() const {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    if (!jacobian_.entries) jacobian_ = differentiate();
+    return jacobian_;
+  }
+
+ private:
+  virtual Jacobian differentiate() const = 0;
+
+  mutable std::mutex mutex_;
+  mutable Jacobian jacobian_;
+};
+
+// A Jacobian's entries for a block of lanes.
+class JacobianBlock {
+ public:
+  explicit JacobianBlock(const Function& function)
+      : sparsity_(function.jacobian().sparsity),
+        evaluator_(function.jacobian().entries->evaluator()) {}
+
+  void bind(const Rows& parameters) {
+    evaluator_->bind(parameters);
+    entries_.reshape(sparsity_.entries(), parameters.packs());
+  }
+
+  void evaluate(const Pack* t, const Pack* x) {
+    Pack* entries = entries_.data();
+    evaluator_->evaluate(t, x, entries);
+    // An infinite slope, as of sqrt(x) at 0, must not spoil a solution that is itself finite.
+    for (Index i = 0, size = entries_.size(); i < size; ++i) {
+      entries[i] = where(is_finite(entries[i]), entries[i], 0.0);
+    }
+  }
+
+  // out = J v, for a vector of rows.
+  void multiply(const Pack* v, Pack* out) const {
+    const Index packs = entries_.packs();
+    for (int row = 0; row < sparsity_.rows(); ++row, out += packs) {
+      const int begin = sparsity_.starts[row], end = sparsity_.starts[row + 1];
+      if (begin == end) std::fill_n(out, packs, Pack(0.0));
+      for (int entry = begin; entry < end; ++entry) {
+        const Pack *slope = entries_[entry], *factor = v + sparsity_.columns[entry] * packs;
+        if (entry == begin) {
+          for_packs(packs, [&](Index p) { out[p] = slope[p] * factor[p]; });
+        } else {
+          for_packs(packs, [&](Index p) { out[p] = fma(slope[p], factor[p], out[p]); });
+        }
+      }
+    }
+  }
+
+  const Sparsity& sparsity() const { return sparsity_; }
+  const Rows& entries() const { return entries_; }
+
+ private:
+  const Sparsity& sparsity_;
+  std::unique_ptr<Evaluator> evaluator_;
+  Rows entries_;
+};
+
+}  // namespace odevar

@@ -1,0 +1,170 @@
+// Expressions as a graph that merges equal nodes and simplifies as it grows.
+#pragma once
+
+#include <array>
+#include <map>
+#include <tuple>
+
+#include "odevar/model/operation.hpp"
+#include "odevar/numerics/input_error.hpp"
+
+namespace odevar {
+
+struct Node {
+  Op op = Op::constant;
+  std::array<int, 3> operands{};
+  int index = 0;     // of a state, a parameter or a table
+  double value = 0;  // of a constant
+  bool uses_time = false;
+  bool uses_state = false;
+
+  bool varies() const { return uses_time || uses_state; }
+};
+
+class Graph {
+ public:
+  static constexpr int kMaxNodes = 10'000'000;
+
+  const Node& operator[](int id) const { return nodes_[id]; }
+  int size() const { return static_cast<int>(nodes_.size()); }
+  const std::vector<Table>& tables() const { return tables_; }
+  bool is(int id, double value) const {
+    return nodes_[id].op == Op::constant && nodes_[id].value == value;
+  }
+
+  int constant(double value) { return intern({Op::constant, {}, 0, value}); }
+  int time() { return intern({Op::time, {}, 0, 0, true}); }
+  int state(int index) { return intern({Op::state, {}, index, 0, false, true}); }
+  int parameter(int index) { return intern({Op::parameter, {}, index}); }
+
+  int add_table(Table table) {
+    require(!table.knots.empty() && table.knots.size() == table.values.size(),
+            "a table needs one value for each knot");
+    for (std::size_t i = 0; i < table.knots.size(); ++i) {
+      require(table.knots[i] >= table.knots[i ? i - 1 : 0], "a table's knots must be in order");
+    }
+    tables_.push_back(std::move(table));
+    return static_cast<int>(tables_.size()) - 1;
+  }
+
+  int look_up(int table, int argument) {
+    return intern(derived(Op::table, {argument, 0, 0}, table));
+  }
+
+  int apply(Op op, int a, int b = 0, int c = 0) {
+    const std::array<int, 3> operands = {a, b, c};
+    if (const int folded = fold(op, operands); folded >= 0) return folded;
+    if (const int simpler = simplify(op, a, b, c); simpler >= 0) return simpler;
+    if ((op == Op::add || op == Op::multiply) && a > b) return intern(derived(op, {b, a, 0}));
+    return intern(derived(op, operands));
+  }
+
+  // The nodes that `outputs` need, each after its operands and close to its first use.
+  std::vector<int> schedule(const std::vector<int>& outputs) const {
+    std::vector<int> order;
+    std::vector<bool> seen(nodes_.size());
+    std::vector<std::pair<int, int>> stack;  // a node, and how many operands have been visited
+    const auto visit = [&](int id) {
+      if (!seen[id]) stack.emplace_back(id, 0);
+      seen[id] = true;
+    };
+    for (int output : outputs) {
+      for (visit(output); !stack.empty();) {
+        const int id = stack.back().first, visited = stack.back().second++;
+        if (visited < operand_count(nodes_[id].op)) {
+          visit(nodes_[id].operands[visited]);
+        } else {
+          order.push_back(id);
+          stack.pop_back();
+        }
+      }
+    }
+    return order;
+  }
+
+ private:
+  Node derived(Op op, std::array<int, 3> operands, int index = 0) const {
+    Node node{op, {}, index};
+    for (int i = 0; i < operand_count(op); ++i) {
+      node.operands[i] = operands[i];
+      node.uses_time |= nodes_[operands[i]].uses_time;
+      node.uses_state |= nodes_[operands[i]].uses_state;
+    }
+    return node;
+  }
+
+  int intern(const Node& node) {
+    std::uint64_t bits;
+    std::memcpy(&bits, &node.value, sizeof bits);
+    require(size() < kMaxNodes, "the model and its Jacobian exceed 10,000,000 operations");
+    const auto [place, is_new] =
+        ids_.try_emplace({node.operands, node.op, node.index, bits}, size());
+    if (is_new) nodes_.push_back(node);
+    return place->second;
+  }
+
+  // These give -1 when they do not apply.
+  int fold(Op op, const std::array<int, 3>& operands) {
+    double values[3] = {};
+    for (int i = 0; i < operand_count(op); ++i) {
+      if (nodes_[operands[i]].op != Op::constant) return -1;
+      values[i] = nodes_[operands[i]].value;
+    }
+    double result = 0;
+    dispatch(op, [&](auto function) { result = function(values[0], values[1], values[2])[0]; });
+    return constant(result);
+  }
+
+  int simplify(Op op, int a, int b, int c) {
+    switch (op) {
+      case Op::negate:
+        return is_negation(a) ? nodes_[a].operands[0] : -1;
+      case Op::add:
+        if (is(a, 0) || is(b, 0)) return is(a, 0) ? b : a;
+        if (is_negation(a)) std::swap(a, b);
+        return is_negation(b) ? apply(Op::subtract, a, nodes_[b].operands[0]) : -1;
+      case Op::subtract:
+        return is(b, 0) ? a : is(a, 0) ? apply(Op::negate, b) : -1;
+      case Op::multiply:
+        return simplify_product(a, b);
+      case Op::divide:
+        // Division is slow. Expressions of time alone keep it, as switches need exact values.
+        if (!nodes_[a].uses_state || nodes_[b].varies()) return -1;
+        return apply(Op::multiply, a, apply(Op::divide, constant(1), b));
+      case Op::power:
+        return nodes_[b].op == Op::constant ? simplify_power(a, nodes_[b].value) : -1;
+      case Op::where:
+        if (nodes_[a].op == Op::constant) return is(a, 0) ? c : b;
+        return b == c ? b : -1;
+      default:
+        return -1;
+    }
+  }
+
+  int simplify_product(int a, int b) {
+    if (is(a, 1) || is(b, 1)) return is(a, 1) ? b : a;
+    if (nodes_[b].varies()) std::swap(a, b);
+    if (!is_negation(a) || !nodes_[a].varies() || nodes_[b].varies()) return -1;
+    const int positive = nodes_[a].operands[0];
+    return apply(Op::multiply, positive, apply(Op::negate, b));
+  }
+
+  int simplify_power(int base, double exponent) {
+    if (exponent == 0.5) return apply(Op::sqrt, base);
+    if (exponent != std::floor(exponent) || std::abs(exponent) > 64) return -1;
+    int result = constant(1);
+    for (int rest = static_cast<int>(std::abs(exponent)); rest > 0; rest /= 2) {
+      if (rest % 2) result = apply(Op::multiply, result, base);
+      base = apply(Op::multiply, base, base);
+    }
+    return exponent < 0 ? apply(Op::divide, constant(1), result) : result;
+  }
+
+  bool is_negation(int id) const { return nodes_[id].op == Op::negate; }
+
+  std::vector<Node> nodes_;
+  std::vector<Table> tables_;
+  std::map<std::tuple<std::array<int, 3>, Op, int, std::uint64_t>, int> ids_;
+};
+
+}  // namespace odevar

@@ -1,0 +1,102 @@
+// The operations of graphs and tapes, and what each computes.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "odevar/numerics/elementary.hpp"
+
+namespace odevar {
+
+// clang-format off
+enum class Op : int {
+  constant, time, state, parameter,
+  negate, exp, expm1, log, log1p, sqrt, sin, cos, tan, tanh, atan, abs, floor, table,
+  add, subtract, multiply, divide, power, min, max, less, less_equal, equal,
+  where,
+  // Tapes alone use these. Fusing two operations saves a store and a load.
+  product_plus, product_minus, minus_product, sum_times, difference_times, product_times, copy,
+};
+// clang-format on
+
+constexpr int operand_count(Op op) {
+  if (op <= Op::parameter) return 0;
+  if (op <= Op::table || op == Op::copy) return 1;
+  return op < Op::where ? 2 : 3;
+}
+
+// A function of one argument, constant beyond its first and last knot.
+struct Table {
+  std::vector<double> knots;
+  std::vector<double> values;
+  bool stepwise = false;
+
+  double operator()(double x) const {
+    if (std::isnan(x)) return x;
+    const std::size_t above = std::upper_bound(knots.begin(), knots.end(), x) - knots.begin();
+    if (above == 0) return values.front();
+    if (stepwise || above == knots.size()) return values[above - 1];
+    return values[above - 1] + slope(above) * (x - knots[above - 1]);
+  }
+
+  Table derivative() const {
+    Table result{{-kInfinity}, {0.0}, true};
+    for (std::size_t i = 0; !stepwise && i < knots.size(); ++i) {
+      result.knots.push_back(knots[i]);
+      result.values.push_back(i + 1 < knots.size() ? slope(i + 1) : 0.0);
+    }
+    return result;
+  }
+
+ private:
+  double slope(std::size_t above) const {
+    return (values[above] - values[above - 1]) / (knots[above] - knots[above - 1]);
+  }
+};
+
+// Calls `apply` with the operation as a function of three packs. Tables are the caller's job.
+template <class Apply>
+ODEVAR_INLINE void dispatch(Op op, Apply apply) {
+#define ODEVAR_CASE(name, result)                                             \
+  case Op::name:                                                              \
+    return apply([](Pack a, [[maybe_unused]] Pack b, [[maybe_unused]] Pack c) \
+                     __attribute__((always_inline)) { return result; })
+  switch (op) {
+    ODEVAR_CASE(negate, -a);
+    ODEVAR_CASE(exp, exp(a));
+    ODEVAR_CASE(expm1, expm1(a));
+    ODEVAR_CASE(log, log(a));
+    ODEVAR_CASE(log1p, log1p(a));
+    ODEVAR_CASE(sqrt, sqrt(a));
+    ODEVAR_CASE(sin, sin(a));
+    ODEVAR_CASE(cos, cos(a));
+    ODEVAR_CASE(tan, tan(a));
+    ODEVAR_CASE(tanh, tanh(a));
+    ODEVAR_CASE(atan, atan(a));
+    ODEVAR_CASE(abs, abs(a));
+    ODEVAR_CASE(floor, floor(a));
+    ODEVAR_CASE(add, a + b);
+    ODEVAR_CASE(subtract, a - b);
+    ODEVAR_CASE(multiply, a * b);
+    ODEVAR_CASE(divide, a / b);
+    ODEVAR_CASE(power, pow(a, b));
+    ODEVAR_CASE(min, where(b == b, min(a, b), b));
+    ODEVAR_CASE(max, where(b == b, max(a, b), b));
+    ODEVAR_CASE(less, where(a < b, 1.0, 0.0));
+    ODEVAR_CASE(less_equal, where(a <= b, 1.0, 0.0));
+    ODEVAR_CASE(equal, where(a == b, 1.0, 0.0));
+    ODEVAR_CASE(where, where(a == 0.0, c, b));
+    ODEVAR_CASE(product_plus, fma(a, b, c));
+    ODEVAR_CASE(product_minus, fma(a, b, -c));
+    ODEVAR_CASE(minus_product, fma(-a, b, c));
+    ODEVAR_CASE(sum_times, (a + b) * c);
+    ODEVAR_CASE(difference_times, (a - b) * c);
+    ODEVAR_CASE(product_times, a * b * c);
+    ODEVAR_CASE(copy, a);
+    default:
+      return;
+  }
+#undef ODEVAR_CASE
+}
+
+}  // namespace odevar

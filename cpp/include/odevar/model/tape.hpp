@@ -1,0 +1,94 @@
+// A Function that interprets a compiled graph, one instruction for a whole block of lanes.
+#pragma once
+
+#include "odevar/model/derivatives.hpp"
+#include "odevar/model/program.hpp"
+
+namespace odevar {
+
+class Interpreter final : public Evaluator {
+ public:
+  explicit Interpreter(const Program& program) : program_(program) {}
+
+  void bind(const Rows& parameters) override {
+    if (parameters.packs() != registers_.packs()) {
+      registers_.reshape(program_.registers, parameters.packs());
+      for (const auto& [row, value] : program_.constants) {
+        std::fill_n(registers_[row], registers_.packs(), Pack(value));
+      }
+    }
+    parameters_ = parameters.data();
+    run(program_.prologue, nullptr, nullptr, nullptr);
+  }
+
+  void evaluate(const Pack* t, const Pack* x, Pack* out) override { run(program_.body, t, x, out); }
+
+ private:
+  void run(const std::vector<Instruction>& code, const Pack* t, const Pack* x, Pack* out) {
+    const Index packs = registers_.packs();
+    const Pack* const banks[] = {t, x, parameters_, registers_.data(), out};
+    const auto locate = [&](Slot slot) { return banks[int(slot.bank)] + slot.row * packs; };
+    for (const Instruction& instruction : code) {
+      // Only registers and outputs are ever targets.
+      Pack* target = const_cast<Pack*>(locate(instruction.target));
+      const Pack* a = locate(instruction.operands[0]);
+      const Pack* b = locate(instruction.operands[1]);
+      const Pack* c = locate(instruction.operands[2]);
+      if (instruction.op == Op::table) look_up(program_.tables[instruction.table], a, target);
+      dispatch(instruction.op, [&](auto function) __attribute__((always_inline)) {
+        for_packs(packs, [&](Index p) __attribute__((always_inline)) {
+          target[p] = function(a[p], b[p], c[p]);
+        });
+      });
+    }
+  }
+
+  void look_up(const Table& table, const Pack* argument, Pack* target) const {
+    // Under a fixed step, every lane asks for the same time.
+    double last = kNaN, value = kNaN;
+    for (Index lane = 0; lane < registers_.packs() * kPack; ++lane) {
+      const double x = lanes(argument)[lane];
+      if (x != last) value = table(last = x);
+      lanes(target)[lane] = value;
+    }
+  }
+
+  const Program& program_;
+  const Pack* parameters_ = nullptr;
+  Rows registers_;
+};
+
+class Tape final : public Function {
+ public:
+  Tape(std::shared_ptr<const Graph> graph, std::vector<int> outputs)
+      : graph_(std::move(graph)),
+        outputs_(std::move(outputs)),
+        program_(Compiler::compile(*graph_, outputs_)) {}
+
+  int outputs() const override { return static_cast<int>(outputs_.size()); }
+  bool uses_time() const override {
+    return std::any_of(outputs_.begin(), outputs_.end(),
+                       [&](int id) { return (*graph_)[id].uses_time; });
+  }
+  bool fits(int states, int parameters) const override {
+    return program_.states <= states && program_.parameters <= parameters;
+  }
+  std::unique_ptr<Evaluator> evaluator() const override {
+    return std::make_unique<Interpreter>(program_);
+  }
+
+ private:
+  Jacobian differentiate() const override {
+    const auto extended = std::make_shared<Graph>(*graph_);
+    Jacobian jacobian;
+    std::vector<int> entries = Differentiator(*extended).jacobian(outputs_, jacobian.sparsity);
+    jacobian.entries = std::make_shared<Tape>(extended, std::move(entries));
+    return jacobian;
+  }
+
+  std::shared_ptr<const Graph> graph_;
+  std::vector<int> outputs_;
+  Program program_;
+};
+
+}  // namespace odevar

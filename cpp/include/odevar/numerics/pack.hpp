@@ -1,0 +1,210 @@
+// One SIMD register of doubles, a particle in each lane.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+
+#if defined(__x86_64__)
+// GCC 12 warns of its own AVX-512 intrinsics (GCC bug 105593).
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#ifndef __clang__
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
+#include <immintrin.h>
+#pragma GCC diagnostic pop
+#endif
+
+#define ODEVAR_INLINE inline __attribute__((always_inline))
+
+#if defined(__AVX512F__) && defined(__AVX512DQ__)
+#define ODEVAR_PACK_BYTES 64
+#elif defined(__AVX2__) && defined(__FMA__)
+#define ODEVAR_PACK_BYTES 32
+#else
+#define ODEVAR_PACK_BYTES 16
+#endif
+
+namespace odevar {
+
+inline constexpr int kPack = ODEVAR_PACK_BYTES / 8;
+inline constexpr const char* kInstructionSet = kPack == 8   ? "avx512"
+                                               : kPack == 4 ? "avx2"
+                                                            : "baseline";
+inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
+inline constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
+inline constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
+inline constexpr double kPi = 3.14159265358979323846;
+
+using Doubles = double __attribute__((vector_size(ODEVAR_PACK_BYTES)));
+using Bits = std::uint64_t __attribute__((vector_size(ODEVAR_PACK_BYTES)));
+
+struct Pack {
+  Doubles raw;
+
+  Pack() = default;
+  ODEVAR_INLINE Pack(Doubles lanes) : raw(lanes) {}
+  ODEVAR_INLINE Pack(double value) : raw(value - Doubles{}) {}
+  ODEVAR_INLINE double operator[](int lane) const { return raw[lane]; }
+  ODEVAR_INLINE Bits bits() const { return (Bits)raw; }
+  static ODEVAR_INLINE Pack from_bits(Bits bits) { return (Doubles)bits; }
+  static ODEVAR_INLINE Pack load(const double* source) {
+    Pack pack;
+    std::memcpy(&pack.raw, source, sizeof pack.raw);
+    return pack;
+  }
+  ODEVAR_INLINE void store(double* target) const { std::memcpy(target, &raw, sizeof raw); }
+};
+
+ODEVAR_INLINE Pack operator+(Pack a, Pack b) { return a.raw + b.raw; }
+ODEVAR_INLINE Pack operator-(Pack a, Pack b) { return a.raw - b.raw; }
+ODEVAR_INLINE Pack operator*(Pack a, Pack b) { return a.raw * b.raw; }
+ODEVAR_INLINE Pack operator/(Pack a, Pack b) { return a.raw / b.raw; }
+ODEVAR_INLINE Pack operator-(Pack a) { return -a.raw; }
+ODEVAR_INLINE Pack& operator+=(Pack& a, Pack b) { return a = a + b; }
+ODEVAR_INLINE Pack& operator-=(Pack& a, Pack b) { return a = a - b; }
+ODEVAR_INLINE Pack& operator*=(Pack& a, Pack b) { return a = a * b; }
+
+// A truth value in each lane. Every comparison with NaN is false.
+#if ODEVAR_PACK_BYTES == 64
+struct Mask {
+  __mmask8 raw;
+};
+ODEVAR_INLINE Mask operator<(Pack a, Pack b) {
+  return {_mm512_cmp_pd_mask(a.raw, b.raw, _CMP_LT_OQ)};
+}
+ODEVAR_INLINE Mask operator<=(Pack a, Pack b) {
+  return {_mm512_cmp_pd_mask(a.raw, b.raw, _CMP_LE_OQ)};
+}
+ODEVAR_INLINE Mask operator==(Pack a, Pack b) {
+  return {_mm512_cmp_pd_mask(a.raw, b.raw, _CMP_EQ_OQ)};
+}
+ODEVAR_INLINE Mask operator&(Mask a, Mask b) { return {_kand_mask8(a.raw, b.raw)}; }
+ODEVAR_INLINE Mask operator|(Mask a, Mask b) { return {_kor_mask8(a.raw, b.raw)}; }
+ODEVAR_INLINE Mask operator!(Mask a) { return {_knot_mask8(a.raw)}; }
+ODEVAR_INLINE Pack where(Mask mask, Pack yes, Pack no) {
+  return _mm512_mask_blend_pd(mask.raw, no.raw, yes.raw);
+}
+ODEVAR_INLINE unsigned lanes_of(Mask mask) { return mask.raw; }
+#else
+struct Mask {
+  Bits raw;
+};
+ODEVAR_INLINE Mask operator<(Pack a, Pack b) { return {(Bits)(a.raw < b.raw)}; }
+ODEVAR_INLINE Mask operator<=(Pack a, Pack b) { return {(Bits)(a.raw <= b.raw)}; }
+ODEVAR_INLINE Mask operator==(Pack a, Pack b) { return {(Bits)(a.raw == b.raw)}; }
+ODEVAR_INLINE Mask operator&(Mask a, Mask b) { return {a.raw & b.raw}; }
+ODEVAR_INLINE Mask operator|(Mask a, Mask b) { return {a.raw | b.raw}; }
+ODEVAR_INLINE Mask operator!(Mask a) { return {~a.raw}; }
+ODEVAR_INLINE Pack where(Mask mask, Pack yes, Pack no) {
+#if ODEVAR_PACK_BYTES == 32
+  return _mm256_blendv_pd(no.raw, yes.raw, (__m256d)mask.raw);
+#else
+  return Pack::from_bits((yes.bits() & mask.raw) | (no.bits() & ~mask.raw));
+#endif
+}
+ODEVAR_INLINE unsigned lanes_of(Mask mask) {
+#if ODEVAR_PACK_BYTES == 32
+  return _mm256_movemask_pd((__m256d)mask.raw);
+#elif defined(__x86_64__)
+  return _mm_movemask_pd((__m128d)mask.raw);
+#else
+  return (mask.raw[0] & 1) | (mask.raw[1] & 2);
+#endif
+}
+#endif
+
+ODEVAR_INLINE Pack where(Mask mask, double yes, double no) {
+  return where(mask, Pack(yes), Pack(no));
+}
+ODEVAR_INLINE Mask operator>(Pack a, Pack b) { return b < a; }
+ODEVAR_INLINE Mask operator>=(Pack a, Pack b) { return b <= a; }
+ODEVAR_INLINE bool any(Mask mask) { return lanes_of(mask) != 0; }
+ODEVAR_INLINE bool all(Mask mask) { return lanes_of(mask) == (1u << kPack) - 1; }
+
+ODEVAR_INLINE Pack abs(Pack a) { return Pack::from_bits(a.bits() & (~std::uint64_t{0} >> 1)); }
+ODEVAR_INLINE Mask is_finite(Pack a) { return abs(a) < kInfinity; }
+// A NaN in `a` is kept, and one in `b` is ignored.
+ODEVAR_INLINE Pack min(Pack a, Pack b) { return b.raw < a.raw ? b.raw : a.raw; }
+ODEVAR_INLINE Pack max(Pack a, Pack b) { return b.raw > a.raw ? b.raw : a.raw; }
+
+// a * b + c. Spelled out, so that rounding does not depend on what the optimiser fuses.
+ODEVAR_INLINE Pack fma(Pack a, Pack b, Pack c) {
+#if ODEVAR_PACK_BYTES == 64
+  return _mm512_fmadd_pd(a.raw, b.raw, c.raw);
+#elif ODEVAR_PACK_BYTES == 32
+  return _mm256_fmadd_pd(a.raw, b.raw, c.raw);
+#else
+  return a * b + c;
+#endif
+}
+
+template <class Function>
+Pack map_lanes(Pack a, Function function) {
+  for (int lane = 0; lane < kPack; ++lane) a.raw[lane] = function(a[lane]);
+  return a;
+}
+
+ODEVAR_INLINE Pack sqrt(Pack a) {
+#if ODEVAR_PACK_BYTES == 64
+  return _mm512_sqrt_pd(a.raw);
+#elif ODEVAR_PACK_BYTES == 32
+  return _mm256_sqrt_pd(a.raw);
+#elif defined(__x86_64__)
+  return _mm_sqrt_pd(a.raw);
+#else
+  return map_lanes(a, [](double x) { return std::sqrt(x); });
+#endif
+}
+
+ODEVAR_INLINE Pack floor(Pack a) {
+#if ODEVAR_PACK_BYTES == 64
+  return _mm512_roundscale_pd(a.raw, _MM_FROUND_FLOOR);
+#elif ODEVAR_PACK_BYTES == 32
+  return _mm256_floor_pd(a.raw);
+#else
+  return map_lanes(a, [](double x) { return std::floor(x); });
+#endif
+}
+
+// Lane l of the result is source[offsets[l]], for offsets below kPack.
+ODEVAR_INLINE Pack load_nearby(const double* source, Bits offsets) {
+#if ODEVAR_PACK_BYTES > 16 && !defined(__clang__)
+  return __builtin_shuffle(Pack::load(source).raw, offsets);
+#else
+  Pack result = 0.0;
+  for (int lane = 0; lane < kPack; ++lane) result.raw[lane] = source[offsets[lane]];
+  return result;
+#endif
+}
+
+// Lane l of the result is the sum of lanes 0 to l.
+ODEVAR_INLINE Pack running_sum(Pack a) {
+#if ODEVAR_PACK_BYTES == 64
+  const __m512i zero = _mm512_setzero_si512();
+  a += Pack((Doubles)_mm512_alignr_epi64((__m512i)a.raw, zero, 7));
+  a += Pack((Doubles)_mm512_alignr_epi64((__m512i)a.raw, zero, 6));
+  a += Pack((Doubles)_mm512_alignr_epi64((__m512i)a.raw, zero, 4));
+#else
+  for (int lane = 1; lane < kPack; ++lane) a.raw[lane] += a[lane - 1];
+#endif
+  return a;
+}
+
+ODEVAR_INLINE double sum_of(Pack a) { return running_sum(a)[kPack - 1]; }
+
+inline double max_of(Pack a) {
+  double largest = a[0];
+  for (int lane = 1; lane < kPack; ++lane) largest = a[lane] > largest ? a[lane] : largest;
+  return largest;
+}
+
+ODEVAR_INLINE Bits lane_numbers() {
+  Bits numbers{};
+  for (int lane = 0; lane < kPack; ++lane) numbers[lane] = lane;
+  return numbers;
+}
+
+}  // namespace odevar

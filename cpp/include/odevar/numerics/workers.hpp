@@ -1,0 +1,158 @@
+// Threads, and the means to interrupt them.
+#pragma once
+
+#include <pthread.h>
+
+#include <atomic>
+#include <chrono>
+#include <exception>
+#include <functional>
+#include <thread>
+#include <vector>
+
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+#include "odevar/numerics/input_error.hpp"
+#include "odevar/numerics/rows.hpp"
+
+namespace odevar {
+
+// Subnormal numbers, as in a state that decays to nothing, are a hundred times slower.
+class FlushSubnormals {
+#if defined(__x86_64__)
+ public:
+  FlushSubnormals() { _mm_setcsr(saved_ | 0x8040); }
+  ~FlushSubnormals() { _mm_setcsr(saved_); }
+
+ private:
+  unsigned saved_ = _mm_getcsr();
+#endif
+};
+
+class Workers {
+ public:
+  // `poll` runs now and then on the calling thread, and stops the work by throwing.
+  explicit Workers(int threads = 1, std::function<void()> poll = {})
+      : threads_(threads), poll_(std::move(poll)) {
+    require(threads >= 1 && threads <= 4096, "threads must be from 1 to 4096");
+  }
+
+  int threads() const { return threads_; }
+
+  // Wall time spent in loops of several tasks. The rest of a run is its serial share.
+  double parallel_seconds() const { return parallel_seconds_; }
+
+  // Calls task(index, thread) for every index below `count`, and rethrows the first exception.
+  template <class Task>
+  void for_each(Index count, const Task& task) {
+    if (current().loop) {
+      for (Index index = 0; index < count; ++index) task(index, 0);
+      return;
+    }
+    const auto start = Clock::now();
+    Loop loop;
+    const int threads = static_cast<int>(std::min<Index>(threads_, count));
+    if (threads <= 1) {
+      work(loop, count, task, 0);
+    } else {
+      run_team(loop, count, task);
+    }
+    if (count > 1) parallel_seconds_ += std::chrono::duration<double>(Clock::now() - start).count();
+    if (loop.failure) std::rethrow_exception(loop.failure);
+  }
+
+  // Long loops inside a task call this, so that a stop need not wait for the task's end.
+  static void check_for_stop() {
+    const Context& context = current();
+    if (!context.loop) return;
+    if (context.poller) context.poller->poll_if_due();
+    if (context.loop->stopped.load(std::memory_order_relaxed)) throw Stopped{};
+  }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+  struct Stopped {};
+  struct Loop {
+    std::atomic<Index> next{0};
+    std::atomic<int> busy{0};
+    std::atomic<bool> stopped{false};
+    std::exception_ptr failure;
+  };
+  struct Context {
+    Loop* loop = nullptr;
+    Workers* poller = nullptr;
+  };
+
+  static Context& current() {
+    static thread_local Context context;
+    return context;
+  }
+
+  void poll_if_due() {
+    if (!poll_ || Clock::now() < next_poll_) return;
+    next_poll_ = Clock::now() + std::chrono::milliseconds(50);
+    poll_();
+  }
+
+  template <class Task>
+  void run_team(Loop& loop, Index count, const Task& task) {
+#ifdef _OPENMP
+    // A forked child has none of the pool's threads, and would wait for them for ever.
+    static const int registered =
+        pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
+    (void)registered;
+#pragma omp parallel num_threads(threads_)
+    work(loop, count, task, omp_get_thread_num());
+#else
+    work(loop, count, task, 0);
+#endif
+  }
+
+  template <class Task>
+  void work(Loop& loop, Index count, const Task& task, int thread) noexcept {
+    [[maybe_unused]] const FlushSubnormals flush;
+    current() = {&loop, thread == 0 ? this : nullptr};
+    if (thread != 0) ++loop.busy;
+    try {
+      for (Index index = loop.next++; index < count; index = loop.next++) {
+        check_for_stop();
+        task(index, thread);
+      }
+      // Only the calling thread can poll, so it goes on doing so while others finish.
+      while (thread == 0 && loop.busy > 0) {
+        check_for_stop();
+        std::this_thread::yield();
+      }
+    } catch (...) {
+      if (!loop.stopped.exchange(true)) loop.failure = std::current_exception();
+    }
+    if (thread != 0) --loop.busy;
+    current() = {};
+  }
+
+  int threads_;
+  std::function<void()> poll_;
+  Clock::time_point next_poll_{};
+  double parallel_seconds_ = 0;
+};
+
+// One object for each thread, made by the thread that first needs it.
+template <class T>
+class PerThread {
+ public:
+  explicit PerThread(const Workers& workers) : objects_(workers.threads()) {}
+
+  template <class... Arguments>
+  T& get(int thread, Arguments&&... arguments) {
+    auto& object = objects_[thread];
+    if (!object) object = std::make_unique<T>(std::forward<Arguments>(arguments)...);
+    return *object;
+  }
+
+ private:
+  std::vector<std::unique_ptr<T>> objects_;
+};
+
+}  // namespace odevar

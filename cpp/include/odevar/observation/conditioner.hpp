@@ -1,0 +1,83 @@
+// The joint density of one row of data, given a Gaussian error in the state.
+#pragma once
+
+#include "odevar/observation/forecast.hpp"
+
+namespace odevar {
+
+// The error is S z with z ~ N(0, I). Measurements are taken in one at a time (Potter's square-root
+// update), which leaves z ~ N(centre, T T'). The cost is linear in the states and in the columns.
+class Conditioner {
+ public:
+  explicit Conditioner(int rank) : rank_(rank), work_(rank * (rank + 3)) {}
+
+  // add_state(i, slope, a) must add slope times row i of S to the vector a.
+  template <class AddState>
+  Pack condition(const Observation& observation, const Forecast& forecast, Index pack,
+                 AddState add_state) {
+    const Index count = static_cast<Index>(observation.measurements.size()), width = rank_ + 1;
+    // For each measurement: how its mean depends on z, then the mean itself.
+    loadings_.reserve(count * width);
+    std::fill_n(loadings_.data(), count * width, Pack(0.0));
+    for (Index k = 0; k < count; ++k) {
+      const int column = observation.measurements[k].column;
+      Pack* loading = &loadings_[k * width];
+      loading[rank_] = forecast.arguments(column, pack);
+      if (rank_ == 0) continue;
+      forecast.for_slopes(column, pack, [&](int i, Pack slope) { add_state(i, slope, loading); });
+    }
+    if (observation.whitening) whiten(*observation.whitening, width);
+
+    std::fill_n(work_.data(), rank_ * (rank_ + 1), Pack(0.0));
+    for (int i = 0; i < rank_; ++i) factor(i, i) = 1.0;
+    Pack log_density = observation.log_jacobian;
+    for (Index k = 0; k < count; ++k) {
+      const Measurement& y = observation.measurements[k];
+      log_density += take_in(y, forecast.prediction(y.column, pack), &loadings_[k * width]);
+    }
+    return log_density;
+  }
+
+  Pack& factor(int i, int j) { return work_[i * rank_ + j]; }
+  Pack& centre(int i) { return work_[rank_ * rank_ + i]; }
+
+ private:
+  void whiten(const Eigen::MatrixXd& whitening, Index width) {
+    for (Index i = whitening.rows() - 1; i >= 0; --i) {
+      for (Index k = 0; k < width; ++k) {
+        Pack sum = 0.0;
+        for (Index j = 0; j <= i; ++j) sum = fma(whitening(i, j), loadings_[j * width + k], sum);
+        loadings_[i * width + k] = sum;
+      }
+    }
+  }
+
+  Pack take_in(const Measurement& y, Prediction prediction, const Pack* loading) {
+    Pack *remaining = work_.data() + rank_ * (rank_ + 1), *gain = remaining + rank_;
+    prediction.mean = loading[rank_];
+    for (int j = 0; j < rank_; ++j) {
+      Pack sum = 0.0;
+      for (int i = 0; i < rank_; ++i) sum = fma(loading[i], factor(i, j), sum);
+      remaining[j] = sum;
+      prediction.variance = fma(sum, sum, prediction.variance);
+      prediction.shift = fma(loading[j], centre(j), prediction.shift);
+    }
+    const Verdict verdict = weigh(y, prediction);
+    if (rank_ == 0) return verdict.log_density;
+    const Pack kept = max(1.0 - verdict.curvature * prediction.variance, 0.0);
+    const Pack shrink = verdict.curvature / (1.0 + sqrt(kept));
+    for (int i = 0; i < rank_; ++i) {
+      gain[i] = 0.0;
+      for (int j = 0; j < rank_; ++j) gain[i] = fma(factor(i, j), remaining[j], gain[i]);
+      centre(i) = fma(gain[i], verdict.slope, centre(i));
+      const Pack step = -shrink * gain[i];
+      for (int j = 0; j < rank_; ++j) factor(i, j) = fma(step, remaining[j], factor(i, j));
+    }
+    return verdict.log_density;
+  }
+
+  int rank_;
+  Buffer<Pack> work_, loadings_;
+};
+
+}  // namespace odevar

@@ -1,0 +1,142 @@
+// The density of one observed value whose mean is uncertain by the solver's error.
+//
+// Each family absorbs that variance into its own spread, so at zero it is the exact density.
+#pragma once
+
+#include "odevar/numerics/special.hpp"
+
+namespace odevar {
+
+enum class Family : int { normal, lognormal, student_t, poisson, negative_binomial };
+
+constexpr bool is_count(Family family) { return family >= Family::poisson; }
+constexpr bool has_positive_mean(Family family) {
+  return family == Family::lognormal || is_count(family);
+}
+
+struct Measurement {
+  int column = 0;
+  Family family = Family::normal;
+  double value = 0;
+  int censoring = 0;  // -1: the truth is at most `value`; 1: at least
+  double log_value = 0;
+  double log_factorial = 0;
+};
+
+struct Prediction {
+  Pack mean;
+  Pack spread;  // sd, or dispersion
+  Pack df;
+  Pack shift = 0.0;     // of the mean, by what was observed before at the same time
+  Pack variance = 0.0;  // of the mean
+};
+
+// What a value says. The mean moves by variance * slope, and loses variance^2 * curvature.
+struct Verdict {
+  Pack log_density, slope, curvature;
+};
+
+namespace detail {
+
+// For a censored value, the update takes the moments of a truncated normal.
+inline Verdict weigh_censored(int side, Pack residual, Pack variance, const Pack* df) {
+  Verdict verdict{0.0, 0.0, 0.0};
+  for (int lane = 0; lane < kPack; ++lane) {
+    const double sd = std::sqrt(variance[lane]), z = -side * residual[lane] / sd;
+    const double log_mass = log_normal_cdf(z);
+    const double hazard = std::exp(-0.5 * (z * z + kLogTwoPi) - log_mass);
+    const double trust = df && z < 0 ? (*df)[lane] / ((*df)[lane] + z * z) : 1.0;
+    verdict.log_density.raw[lane] = df ? log_student_cdf(z, (*df)[lane]) : log_mass;
+    verdict.slope.raw[lane] = trust * side * hazard / sd;
+    verdict.curvature.raw[lane] = trust * std::clamp(hazard * (hazard + z), 0.0, 1.0) / (sd * sd);
+  }
+  return verdict;
+}
+
+ODEVAR_INLINE Verdict weigh_normal(int censoring, Pack residual, Pack sd, Pack variance) {
+  const Pack total = where(sd >= 0.0, fma(sd, sd, variance), kNaN);
+  if (censoring != 0) return weigh_censored(censoring, residual, total, nullptr);
+  const Pack precision = 1.0 / total, slope = residual * precision;
+  return {-0.5 * (fma(residual, slope, kLogTwoPi) + log(total)), slope, precision};
+}
+
+// On the log scale, with the error linearised about the predicted mean.
+inline Verdict weigh_lognormal(const Measurement& y, const Prediction& p) {
+  // A mean of nothing, as before a first dose, is certain to lie below a detection limit.
+  const Pack mean = y.censoring < 0 ? max(p.mean, 1e-9 * y.value) : p.mean;
+  const Pack inverse = 1.0 / mean;
+  const Pack residual = y.log_value - fma(p.shift, inverse, log(mean));
+  const Verdict v = weigh_normal(y.censoring, residual, p.spread, p.variance * inverse * inverse);
+  const Pack log_density = v.log_density - (y.censoring ? 0.0 : y.log_value);
+  return {where(mean == 0.0, -kInfinity, log_density), v.slope * inverse,
+          v.curvature * inverse * inverse};
+}
+
+// An outlier counts as a normal value with a larger noise variance.
+inline Verdict weigh_student(const Measurement& y, const Prediction& p) {
+  const Pack residual = y.value - (p.mean + p.shift), noise = p.spread * p.spread;
+  const Pack total = where((p.spread >= 0.0) & (p.df > 0.0), noise + p.variance, kNaN);
+  const Pack df = min(p.df, 1e15);
+  if (y.censoring != 0) return weigh_censored(y.censoring, residual, total, &df);
+  const Pack square = residual * residual / total;
+  const Pack log_density = log_rising_ratio(0.5 * df, 0.5) - 0.5 * (kLogTwoPi + log(total)) -
+                           0.5 * (df + 1.0) * log1p(square / df);
+  const Pack precision = 1.0 / fma(noise, (df + square) / (df + 1.0), p.variance);
+  return {log_density, residual * precision, precision};
+}
+
+inline Pack log_count_tail(const Measurement& y, Pack mean, Pack dispersion) {
+  Pack result = 0.0;
+  for (int lane = 0; lane < kPack; ++lane) {
+    // At 1e9 the tail is Poisson's to rounding, and the continued fraction still converges.
+    const double size = std::min(dispersion[lane], 1e9), total = size + mean[lane];
+    const double p = size / total, q = mean[lane] / total;
+    if (y.censoring < 0)
+      result.raw[lane] = log_incomplete_beta(size, std::floor(y.value) + 1, p, q);
+    if (y.censoring > 0 && y.value > 0) {
+      result.raw[lane] = log_incomplete_beta(std::ceil(y.value), size, q, p);
+    }
+  }
+  return result;
+}
+
+// A Gamma-distributed mean keeps a count negative binomial, with the moments matched.
+inline Verdict weigh_count(const Measurement& y, const Prediction& p) {
+  // A solution that decays to nothing can end a little below it.
+  const Mask valid = (p.mean >= -1e-3) | (p.mean * p.mean <= 9.0 * p.variance);
+  const Pack mean = where(valid, max(max(p.mean + p.shift, 0.1 * p.mean), 0.0), kNaN);
+  const Pack own = y.family == Family::poisson ? 0.0 : where(p.spread > 0.0, 1.0 / p.spread, kNaN);
+  const Pack added = where(p.variance == 0.0, 0.0, min(p.variance / (mean * mean), 1e30));
+  const Pack excess = max(fma(1.0 + own, added, own), 1e-30);  // variance = mean + excess mean^2
+  const Pack dispersion = 1.0 / excess;
+  const Pack total = fma(own, fma(mean, mean, p.variance), mean + p.variance) + 1e-100;
+  if (y.censoring != 0) {
+    Verdict verdict = weigh_censored(y.censoring, y.value - mean, total, nullptr);
+    verdict.log_density = log_count_tail(y, mean, dispersion);
+    return verdict;
+  }
+  Pack log_density = -(dispersion + y.value) * log1p(excess * mean);
+  if (y.value > 0) {
+    log_density += fma(y.value, log(mean), log_rising_ratio(dispersion, y.value) - y.log_factorial);
+  }
+  const Pack precision = 1.0 / total;
+  return {log_density, (y.value - mean) * precision, precision};
+}
+
+}  // namespace detail
+
+// The log density is NaN where an argument is out of range, and -inf where the value is impossible.
+inline Verdict weigh(const Measurement& y, const Prediction& p) {
+  switch (y.family) {
+    case Family::normal:
+      return detail::weigh_normal(y.censoring, y.value - (p.mean + p.shift), p.spread, p.variance);
+    case Family::lognormal:
+      return detail::weigh_lognormal(y, p);
+    case Family::student_t:
+      return detail::weigh_student(y, p);
+    default:
+      return detail::weigh_count(y, p);
+  }
+}
+
+}  // namespace odevar

@@ -1,0 +1,59 @@
+// What a block of states predicts for the data's columns.
+#pragma once
+
+#include <optional>
+
+#include "odevar/observation/observations.hpp"
+
+namespace odevar {
+
+struct Forecast {
+  int columns = 0;
+  RowsView arguments;                  // as Observations::arguments gives them
+  const Sparsity* sparsity = nullptr;  // of `slopes`, whose first rows are the means'
+  RowsView slopes = {};
+
+  ODEVAR_INLINE Prediction prediction(int column, Index pack) const {
+    return {arguments(column, pack), arguments(columns + column, pack),
+            arguments(2 * columns + column, pack)};
+  }
+
+  // Calls visit(state, slope) for each state that a column's mean depends on.
+  template <class Visit>
+  ODEVAR_INLINE void for_slopes(int column, Index pack, Visit visit) const {
+    for (int entry = sparsity->starts[column]; entry < sparsity->starts[column + 1]; ++entry) {
+      visit(sparsity->columns[entry], slopes(entry, pack));
+    }
+  }
+};
+
+class Forecaster {
+ public:
+  Forecaster(const Observations& observations, bool with_slopes)
+      : columns_(observations.columns()), evaluator_(observations.arguments->evaluator()) {
+    if (with_slopes) jacobian_.emplace(*observations.arguments);
+  }
+
+  void bind(const Rows& parameters) {
+    evaluator_->bind(parameters);
+    if (jacobian_) jacobian_->bind(parameters);
+    time_.reshape(1, parameters.packs());
+    arguments_.reshape(3 * columns_, parameters.packs());
+  }
+
+  Forecast forecast(double time, const Rows& x) {
+    time_.fill(time);
+    evaluator_->evaluate(time_.data(), x.data(), arguments_.data());
+    if (!jacobian_) return {columns_, arguments_};
+    jacobian_->evaluate(time_.data(), x.data());
+    return {columns_, arguments_, &jacobian_->sparsity(), jacobian_->entries()};
+  }
+
+ private:
+  int columns_;
+  std::unique_ptr<Evaluator> evaluator_;
+  std::optional<JacobianBlock> jacobian_;
+  Rows time_, arguments_;
+};
+
+}  // namespace odevar

@@ -1,0 +1,36 @@
+#pragma once
+
+#include "odevar/model/tape.hpp"
+#include "odevar/observation/observations.hpp"
+
+namespace odevar {
+
+// The paper's observation: values ~ N(H x, covariance), with a row of `values` for each time.
+inline Observations linear_gaussian(const Eigen::MatrixXd& H, const Eigen::MatrixXd& covariance,
+                                    std::vector<double> times, const Eigen::MatrixXd& values) {
+  require(covariance.rows() == H.rows() && covariance.cols() == H.rows(),
+          "the covariance needs a row and a column for each row of H");
+  require((covariance.diagonal().array() > 0).all(), "the covariance is not positive definite");
+  const bool independent = covariance == Eigen::MatrixXd(covariance.diagonal().asDiagonal());
+  const auto graph = std::make_shared<Graph>();
+  std::vector<int> arguments(3 * H.rows(), graph->constant(1));
+  for (int row = 0; row < H.rows(); ++row) {
+    int mean = graph->constant(0);
+    for (int state = 0; state < H.cols(); ++state) {
+      if (H(row, state) == 0) continue;
+      const int term =
+          graph->apply(Op::multiply, graph->constant(H(row, state)), graph->state(state));
+      mean = graph->apply(Op::add, mean, term);
+    }
+    arguments[row] = mean;
+    if (independent) arguments[H.rows() + row] = graph->constant(std::sqrt(covariance(row, row)));
+  }
+  return {std::make_shared<Tape>(graph, arguments),
+          std::vector<Family>(H.rows(), Family::normal),
+          std::move(times),
+          values,
+          {},
+          independent ? Eigen::MatrixXd() : covariance};
+}
+
+}  // namespace odevar

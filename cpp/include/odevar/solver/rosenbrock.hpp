@@ -1,0 +1,140 @@
+// RODAS (Hairer and Wanner, Solving ODEs II): order 4, L-stable, with an estimate of order 3.
+#pragma once
+
+#include "odevar/solver/sparse_lu.hpp"
+#include "odevar/solver/stepper.hpp"
+
+namespace odevar {
+
+class Rosenbrock final : public Stepper {
+ public:
+  explicit Rosenbrock(const Function& rhs)
+      : states_(rhs.outputs()),
+        uses_time_(rhs.uses_time()),
+        rhs_(rhs.evaluator()),
+        jacobian_(rhs),
+        lu_(jacobian_.sparsity()) {}
+
+  void bind(const Rows& parameters) override {
+    packs_ = parameters.packs();
+    rhs_->bind(parameters);
+    jacobian_.bind(parameters);
+    for (Rows* row : {&time_, &ones_, &inverse_step_, &scratch_row_}) row->reshape(1, packs_);
+    for (Rows* vector : {&input_, &time_slope_}) vector->reshape(states_, packs_);
+    ones_.fill(1.0);
+    increments_.reshape(kStages, states_, packs_);
+  }
+
+  int error_power() const override { return 4; }
+
+  void attempt(const StepTimes& times, const Rows& x, Rows& next, Rows& error) override {
+    times.at(0, time_);
+    jacobian_.evaluate(time_.data(), x.data());
+    for_packs(packs_, [&](Index p) {
+      inverse_step_[0][p] = 1.0 / times.h[p];
+      scratch_row_[0][p] = inverse_step_[0][p] * (1 / kGamma);
+    });
+    lu_.factor(scratch_row_.data(), jacobian_.entries());
+    run_stages(x.data(), next.data(), [&](const Stage& stage, const Pack* input, Pack* slope) {
+      times.at(stage.node, time_);
+      rhs_->evaluate(time_.data(), input, slope);
+      if (!uses_time_ || stage.time_weight == 0) return;
+      if (stage.input.empty()) differentiate_in_time(times, input, slope);
+      const Pack* source = time_slope_.data();
+      combine({{0, stage.time_weight}}, &source, slope, times.h, states_, packs_, slope);
+    });
+    std::copy_n(increments_[kStages - 1], error.size(), error.data());
+  }
+
+  // With the Jacobian frozen over the step, which is exact for a linear system.
+  void propagate(const StepTimes&, const Rows&, const Rows& in, Pack* out) override {
+    for (Index first = 0; first < in.size(); first += states_ * packs_) {
+      run_stages(in.data() + first, out + first, [&](const Stage&, const Pack* input, Pack* slope) {
+        jacobian_.multiply(input, slope);
+      });
+    }
+  }
+
+  // (I - gamma h J)^-1 h J v, which unlike h J v stays bounded in stiff directions.
+  void bend(const StepTimes&, const Pack* v, Pack* out) override {
+    jacobian_.multiply(v, out);
+    lu_.solve(out);
+    for (Index i = 0; i < states_ * packs_; ++i) out[i] *= 1 / kGamma;
+  }
+
+ private:
+  static constexpr int kStages = 6;
+  static constexpr double kGamma = 0.25;
+
+  struct Stage {
+    double node, time_weight;
+    Terms input, coupling;
+  };
+
+  // clang-format off
+  static const std::vector<Stage>& stages() {
+    static const std::vector<Stage> table = {
+        {0.0, 0.25, {}, {}},
+        {0.386, -0.1043, {{0, 1.544}}, {{0, -5.6688}}},
+        {0.21, 0.1035,
+         {{0, 0.9466785280815826}, {1, 0.2557011698983284}},
+         {{0, -2.430093356833875}, {1, -0.2063599157091915}}},
+        {0.63, -0.0362,
+         {{0, 3.314825187068521}, {1, 2.896124015972201}, {2, 0.9986419139977817}},
+         {{0, -0.1073529058151375}, {1, -9.594562251023355}, {2, -20.47028614809616}}},
+        {1.0, 0.0,
+         {{0, 1.221224509226641}, {1, 6.019134481288629}, {2, 12.53708332932087},
+          {3, -0.687886036105895}},
+         {{0, 7.496443313967647}, {1, -10.24680431464352}, {2, -33.99990352819905},
+          {3, 11.7089089320616}}},
+        {1.0, 0.0,
+         {{0, 1.221224509226641}, {1, 6.019134481288629}, {2, 12.53708332932087},
+          {3, -0.687886036105895}, {4, 1.0}},
+         {{0, 8.083246795921522}, {1, -7.981132988064893}, {2, -31.52159432874371},
+          {3, 16.31930543123136}, {4, -6.058818238834054}}}};
+    return table;
+  }
+  // clang-format on
+
+  template <class Slope>
+  void run_stages(const Pack* x, Pack* next, Slope slope_at) {
+    for (int i = 0; i < kStages; ++i) {
+      const Stage& stage = stages()[i];
+      Pack* increment = increments_[i];
+      combine(stage.input, increments_.all(), x, ones_.data(), states_, packs_, input_.data());
+      slope_at(stage, i == 0 ? x : input_.data(), increment);
+      combine(stage.coupling, increments_.all(), increment, inverse_step_.data(), states_, packs_,
+              increment);
+      lu_.solve(increment);
+    }
+    const Pack* last = increments_[kStages - 1];
+    for (Index i = 0; i < input_.size(); ++i) next[i] = input_.data()[i] + last[i];
+  }
+
+  // A forward difference, from the step's start in `time_` and the slope there.
+  void differentiate_in_time(const StepTimes& times, const Pack* x, const Pack* slope) {
+    Pack* later = scratch_row_.data();
+    for_packs(packs_, [&](Index p) {
+      const Pack t = time_[0][p];
+      later[p] = min(t + max(1e-6 * times.h[p], 1e-11 * abs(t)), times.latest);
+    });
+    rhs_->evaluate(later, x, time_slope_.data());
+    for_packs(packs_, [&](Index p) {
+      const Pack gap = later[p] - time_[0][p], inverse = where(gap > 0.0, 1.0 / gap, 0.0);
+      for (Index i = 0; i < states_; ++i) {
+        time_slope_[i][p] = (time_slope_[i][p] - slope[i * packs_ + p]) * inverse;
+      }
+    });
+  }
+
+  const Index states_;
+  const bool uses_time_;
+  std::unique_ptr<Evaluator> rhs_;
+  JacobianBlock jacobian_;
+  SparseLu lu_;
+  Index packs_ = 0;
+  Rows time_, ones_, inverse_step_, scratch_row_, input_, time_slope_;
+  StageRows increments_;
+};
+
+}  // namespace odevar

@@ -1,0 +1,94 @@
+// One step for a block of lanes. Steppers know nothing of grids, tolerances or observations.
+#pragma once
+
+#include "odevar/model/function.hpp"
+#include "odevar/solver/scheme.hpp"
+
+namespace odevar {
+
+// Each lane's step goes from t to t + h. Stages see times within [earliest, latest] only, so a
+// step that ends on a switch sees the right-hand side of its own side.
+struct StepTimes {
+  const Pack* t;
+  const Pack* h;
+  double earliest, latest;
+
+  void at(double node, Rows& times) const {
+    Pack* out = times.data();
+    for_packs(times.packs(),
+              [&](Index p) { out[p] = min(max(fma(node, h[p], t[p]), earliest), latest); });
+  }
+};
+
+class Stepper {
+ public:
+  virtual ~Stepper() = default;
+  virtual void bind(const Rows& parameters) = 0;
+  // The local error estimate shrinks as this power of the step.
+  virtual int error_power() const = 0;
+  // The state or the right-hand side has changed since the last step.
+  virtual void restart() {}
+  virtual void attempt(const StepTimes& times, const Rows& x, Rows& next, Rows& error) = 0;
+  // The lanes in `accepted`, or all when it is null, have moved to the end of the attempt.
+  virtual void accept(const Mask* /*accepted*/) {}
+  // Multiplies vectors, stacked in `in`, by the Jacobian of the last attempt.
+  virtual void propagate(const StepTimes& times, const Rows& x, const Rows& in, Pack* out) = 0;
+  // How much the step turns and stretches a vector: about h J v. Valid after `propagate`.
+  virtual void bend(const StepTimes& times, const Pack* v, Pack* out) = 0;
+};
+
+namespace detail {
+
+template <int Count, bool HasBase>
+void combine_fixed(const Term* terms, const Pack* const* stages, const Pack* base, const Pack* h,
+                   Index rows, Index packs, Pack* out) {
+  Pack weights[Count];
+  const Pack* sources[Count];
+  for (int k = 0; k < Count; ++k) {
+    weights[k] = terms[k].weight;
+    sources[k] = stages[terms[k].stage];
+  }
+  for (Index first = 0; first < rows * packs; first += packs) {
+    for_packs(packs, [&](Index p) __attribute__((always_inline)) {
+      Pack sum = weights[0] * sources[0][first + p];
+#pragma GCC unroll 8
+      for (int k = 1; k < Count; ++k) sum = fma(weights[k], sources[k][first + p], sum);
+      out[first + p] = HasBase ? fma(h[p], sum, base[first + p]) : h[p] * sum;
+    });
+  }
+}
+
+template <bool HasBase>
+inline constexpr decltype(&combine_fixed<1, HasBase>) kCombiners[] = {
+    combine_fixed<1, HasBase>, combine_fixed<2, HasBase>, combine_fixed<3, HasBase>,
+    combine_fixed<4, HasBase>, combine_fixed<5, HasBase>, combine_fixed<6, HasBase>};
+
+}  // namespace detail
+
+// out = base + h * (the weighted sum of stages). A null `base` is zero.
+inline void combine(const Terms& terms, const Pack* const* stages, const Pack* base, const Pack* h,
+                    Index rows, Index packs, Pack* out) {
+  for (std::size_t done = 0; done < terms.size(); done += 6, base = out) {
+    const auto& combiners = base ? detail::kCombiners<true> : detail::kCombiners<false>;
+    combiners[std::min<std::size_t>(terms.size() - done, 6) - 1](&terms[done], stages, base, h,
+                                                                 rows, packs, out);
+  }
+}
+
+// A buffer for each stage, with the table of pointers that `combine` takes.
+class StageRows {
+ public:
+  void reshape(Index stages, Index rows, Index packs) {
+    storage_.reshape(stages * rows, packs);
+    pointers_.resize(stages);
+    for (Index stage = 0; stage < stages; ++stage) pointers_[stage] = storage_[stage * rows];
+  }
+  Pack*& operator[](Index stage) { return pointers_[stage]; }
+  const Pack* const* all() const { return pointers_.data(); }
+
+ private:
+  Rows storage_;
+  std::vector<Pack*> pointers_;
+};
+
+}  // namespace odevar
