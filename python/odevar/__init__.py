@@ -1,6 +1,57 @@
 """Fit ODE models to data, with the solver's own error counted in the uncertainty."""
 
+from odevar.data import Data
+from odevar.definition import (
+    Event,
+    Experiment,
+    Input,
+    KalmanError,
+    LinearGaussian,
+    LogNormal,
+    MarkovError,
+    Model,
+    NegativeBinomial,
+    NoError,
+    Normal,
+    Poisson,
+    Problem,
+    Solver,
+    StudentT,
+)
 from odevar.exceptions import InferenceError, InferenceWarning, InputError, NoSurvivorsError
+from odevar.inference.filtering import particle_filter
+from odevar.inference.fitting import fit
+from odevar.inference.likelihood import log_likelihood
+from odevar.native import get_include
+from odevar.results.result import Result
+from odevar.tables import read_data
 
 __version__ = "0.1.0"
-__all__ = ["InferenceError", "InferenceWarning", "InputError", "NoSurvivorsError"]
+__all__ = [
+    "Data",
+    "Event",
+    "Experiment",
+    "InferenceError",
+    "InferenceWarning",
+    "Input",
+    "InputError",
+    "KalmanError",
+    "LinearGaussian",
+    "LogNormal",
+    "MarkovError",
+    "Model",
+    "NegativeBinomial",
+    "NoError",
+    "NoSurvivorsError",
+    "Normal",
+    "Poisson",
+    "Problem",
+    "Result",
+    "Solver",
+    "StudentT",
+    "fit",
+    "get_include",
+    "log_likelihood",
+    "particle_filter",
+    "read_data",
+]

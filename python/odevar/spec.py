@@ -89,3 +89,22 @@ class PriorSpec:
     b: float
     low: float
     high: float
+
+
+@dataclass(frozen=True)
+class ErrorSpec:
+    kind: str = "none"  # or "markov", "kalman"
+    shape: float = 1.0
+    scale: float = 0.0  # for "markov", 0 means 1 / shape
+    sigma0: tuple[float, ...] = ()
+    diagonal: bool = False
+    inferred: bool = False  # the Gamma shape or the Kalman scale is one more, last, parameter
+    members: int = 0  # of the inner filter, or of the ensemble, where 0 chooses by size
+
+
+@dataclass(frozen=True)
+class FilterSpec:
+    particles: int
+    seed: int
+    resampling: str = "systematic"
+    ess_threshold: float = 1.0

@@ -1,0 +1,2 @@
+def instruction_sets() -> tuple[str, ...]:
+    """Those that this processor can run, slowest first."""

@@ -1,0 +1,63 @@
+"""Says where and why particles were lost."""
+
+import enum
+from collections.abc import Sequence
+
+from odevar.definition import Problem
+from odevar.spec import FAMILIES
+
+
+class Cause(enum.IntEnum):
+    """As in the core."""
+
+    NONE = 0
+    DIVERGED = 1
+    STEP_CAP = 2
+    INVALID_ARGUMENT = 3
+    IMPOSSIBLE_VALUE = 4
+    ERROR_OVERFLOW = 5
+
+
+_REASONS = {
+    Cause.DIVERGED: "the solution overflowed or turned NaN. Use a smaller step, and check the "
+    "priors and the model for a division by zero or the root or logarithm of a negative number",
+    Cause.STEP_CAP: 'the solver ran out of steps. Try Solver("rosenbrock") if the system is '
+    "stiff, or raise max_steps",
+    Cause.ERROR_OVERFLOW: "the modelled solver error overflowed. Use a smaller step or, with "
+    "MarkovError, bring shape * scale closer to 1",
+}
+
+
+def describe_row(problem: Problem, row: int, column: int = -1) -> tuple[str, float]:
+    """The place of a row of the core's, which counts over all experiments, and its value."""
+    for name, spec in zip(problem.experiments, problem.spec.experiments, strict=True):
+        if row < len(spec.times):
+            place = problem.experiments[name].data.place(int(problem.row_order(name)[row]))
+            where = f"t = {spec.times[row]:.10g} ({place})"
+            if column >= 0:
+                where += f", column {problem.columns[column]!r}"
+            where += f" of experiment {name!r}" if name else ""
+            return where, float(spec.values[row, max(column, 0)])
+        row -= len(spec.times)
+    raise IndexError(row)
+
+
+def describe_failure(problem: Problem, failure: Sequence[int]) -> str:
+    """Completes a sentence such as "Every particle was lost ..."."""
+    cause, row, column = map(int, failure)
+    where, value = describe_row(problem, row, column)
+    if cause in _REASONS:
+        return f"at the observation at {where}: {_REASONS[Cause(cause)]}."
+    family = FAMILIES[problem.spec.experiments[0].families[column]]
+    if cause == Cause.IMPOSSIBLE_VALUE:
+        mean = "a mean of 0" if family not in ("normal", "student_t") else "its prediction"
+        return (
+            f"at the observation at {where}: the value {value:.10g} is impossible under a "
+            f"{family} family with {mean}. Check that value, x0 and the times of events, or add "
+            "a small background to the mean."
+        )
+    return (
+        f"at the observation at {where}: an argument of its {family} family is out of range, "
+        "such as a negative mean, sd or dispersion. Use priors that keep it positive, or a "
+        "smaller step."
+    )

@@ -1,0 +1,93 @@
+"""fit: the posterior by sequential Monte Carlo."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from odevar.checks import positive_integer
+from odevar.definition import ErrorModel, KalmanError, MarkovError, Problem
+from odevar.exceptions import InferenceWarning, InputError
+from odevar.inference.engine import Engine
+from odevar.inference.residual_checks import check_residuals
+from odevar.inference.sampler_checks import check_failures, check_mixing, check_priors
+from odevar.inference.sampling import Posterior, Sampling
+from odevar.inference.solver_effect import Reference, measure_effect
+from odevar.inference.strategies import sample_posterior
+from odevar.inference.unknowns import check_error, error_spec, hyperpriors
+from odevar.native import core
+from odevar.results.result import Result
+from odevar.runtime.progress import progress_bar
+from odevar.runtime.resources import check_memory, thread_count
+from odevar.runtime.seeds import Seed, checked_seed, derived_seed
+
+DEFAULT_PARTICLES = 4000
+
+
+def fit(
+    problem: Problem,
+    error: ErrorModel | None = None,
+    particles: int = DEFAULT_PARTICLES,
+    *,
+    seed: Seed = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """The posterior of the unknown parameters, with the solver's error counted in.
+
+    No `error` means `KalmanError()`. Whatever the problem's solver leaves out is chosen, and
+    refined until its error no longer matters. A doubtful result warns with `InferenceWarning`.
+    """
+    error = KalmanError() if error is None else error
+    check_error(problem, error)
+    names = [*problem.priors, *hyperpriors(error)]
+    if not problem.priors and not (names and isinstance(error, MarkovError)):
+        raise InputError(
+            "Every parameter is fixed, so there is nothing to fit. Give one a prior, as in "
+            'params={"k": stats.norm(1, 1)}, or call ov.particle_filter or ov.log_likelihood.'
+        )
+    kept = positive_integer(particles, "particles")
+    check_memory(min(kept, 10**30) * (16 * len(names) + 24), f"{kept:,} particles", "Use fewer.")
+    seed = checked_seed(seed)
+    engine = Engine(problem.spec, thread_count(threads))
+    count = max(-(-kept // core.sampler_unit), 2) * core.sampler_unit
+    with progress_bar("Fitting", progress) as show:
+        posterior = sample_posterior(Sampling(problem, engine, count, seed, show), error)
+        diagnostics = _diagnose(problem, engine, posterior, error, kept, seed)
+    for message in diagnostics["warnings"]:
+        warnings.warn(message, InferenceWarning, stacklevel=2)
+    # Shuffled, so that any part of the draws is a fair sample.
+    order = np.random.default_rng(seed).permutation(count)[:kept]
+    sets, own = posterior.sets.take(order, axis=1), len(problem.priors)
+    return Result(
+        method="fit",
+        problem=problem,
+        solver=posterior.solver,
+        error=error,
+        settings={"particles": kept, "seed": seed},
+        draws=dict(zip(names[:own], sets[:own], strict=True)),
+        error_draws=dict(zip(names[own:], sets[own:], strict=True)),
+        log_evidence=posterior.log_evidence,
+        log_evidence_error=posterior.log_evidence_error,
+        diagnostics=diagnostics,
+    )
+
+
+def _diagnose(
+    problem: Problem, engine: Engine, posterior: Posterior, error: ErrorModel, kept: int, seed: int
+) -> dict[str, Any]:
+    names, spec = list(problem.priors), error_spec(error, inner_particles=4)
+    reference = Reference(engine, posterior)
+    effect = measure_effect(names, posterior, spec, reference)
+    findings = [
+        (effect.diagnostics(), [effect.warning] if effect.warning else []),
+        check_mixing(names, posterior, kept),
+        check_failures(problem, engine, posterior, spec),
+        # Draws that the solver has misplaced fit badly whatever the model.
+        ({"unexplained": []}, []) if effect.warning else check_residuals(problem, reference),
+        check_priors(problem, posterior, derived_seed(seed, "prior check")),
+    ]
+    diagnostics = {"stages": posterior.stages, "likelihood_evaluations": posterior.evaluations}
+    for values, _ in findings:
+        diagnostics |= values
+    return diagnostics | {"warnings": [message for _, messages in findings for message in messages]}

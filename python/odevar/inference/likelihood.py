@@ -1,0 +1,84 @@
+"""The likelihood on its own, for outside samplers and optimisers."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from odevar.arrays import Floats
+from odevar.checks import choice, finite_array, named, positive_integer
+from odevar.definition import ErrorModel, KalmanError, MarkovError, NoError, Problem
+from odevar.exceptions import InputError
+from odevar.inference.engine import Engine
+from odevar.inference.solver_choice import is_complete, with_method
+from odevar.inference.unknowns import INNER_PARTICLES, check_error, error_spec, hyperpriors
+from odevar.runtime.resources import thread_count
+from odevar.runtime.seeds import Seed, checked_seed
+
+_RTOL = 1e-8
+
+
+def log_likelihood(
+    problem: Problem,
+    params: Mapping[str, ArrayLike],
+    error: ErrorModel | None = None,
+    *,
+    particles: int = INNER_PARTICLES,
+    seed: Seed = None,
+    threads: int | None = None,
+) -> Floats:
+    """One value for each parameter set, and -inf where the solve fails.
+
+    The arrays in `params` broadcast together, and may override fixed parameters. No `error` means
+    `NoError()`. `KalmanError` takes its own number as the scale, or else its prior's median. Under
+    `MarkovError` the value is the log of an unbiased estimate from `particles` particles.
+    """
+    error = NoError() if error is None else error
+    check_error(problem, error)
+    names, sets, shape = _parameter_sets(problem, params)
+    spec = problem.lower(None if names == list(problem.priors) else names)
+    engine = Engine(spec, thread_count(threads))
+    solver = problem.solver
+    if isinstance(error, NoError) and not is_complete(solver) and not (solver and solver.method):
+        return engine.accurate_log_likelihood(sets, _RTOL).reshape(shape)
+    solver = with_method(solver, engine, sets[:, :64])
+    if not is_complete(solver):
+        solver = dataclasses.replace(solver, rtol=_RTOL, max_steps=solver.max_steps or 1_000_000)
+    fixed = error_spec(_without_unknown(error), positive_integer(particles, "particles"))
+    return engine.likelihood(solver, fixed).evaluate(sets, checked_seed(seed)).reshape(shape)
+
+
+def _without_unknown(error: ErrorModel) -> ErrorModel:
+    if not (priors := hyperpriors(error)):
+        return error
+    if isinstance(error, MarkovError):
+        raise InputError("log_likelihood needs a number as MarkovError's shape, not a prior.")
+    assert isinstance(error, KalmanError)
+    median = 1.0 if error.scale is None else float(priors["scale"].distribution.median())
+    return dataclasses.replace(error, scale=median)
+
+
+def _parameter_sets(
+    problem: Problem, params: Mapping[str, ArrayLike]
+) -> tuple[list[str], Floats, tuple[int, ...]]:
+    given = named(params, "params", '{"k": [0.1, 0.2]}')
+    for name in given:
+        choice(name, "params: a parameter's name", [*problem.priors, *problem.fixed])
+    if missing := [name for name in problem.priors if name not in given]:
+        raise InputError(
+            f"params has no value for {missing[0]!r}, which is unknown in the problem."
+        )
+    names = list(dict.fromkeys([*problem.priors, *given]))
+    arrays = [finite_array(given[name], f"params, {name!r}") for name in names]
+    try:
+        shape = np.broadcast_shapes((1,), *(array.shape for array in arrays))
+    except ValueError:
+        shapes = ", ".join(
+            f"{name} {array.shape}" for name, array in zip(names, arrays, strict=True)
+        )
+        raise InputError(f"params: the arrays' shapes do not match: {shapes}.") from None
+    sets = np.empty((len(names), int(np.prod(shape))))
+    for row, array in zip(sets, arrays, strict=True):
+        row.reshape(shape)[...] = array
+    return names, sets, shape

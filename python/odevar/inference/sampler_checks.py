@@ -1,0 +1,97 @@
+"""Signs that the draws do not describe the posterior, or that the data did not inform it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from odevar.arrays import Floats
+from odevar.definition import Problem
+from odevar.inference.engine import Engine
+from odevar.inference.failures import Cause, describe_failure
+from odevar.inference.sampling import Posterior
+from odevar.inference.unknowns import Priors
+from odevar.native import core
+from odevar.spec import ErrorSpec
+
+_FEW_DRAWS = 100
+_LARGEST_R_HAT = 1.1
+_MOST_FAILED_NEARBY = 0.02
+
+Findings = tuple[dict[str, Any], list[str]]
+
+
+def check_mixing(names: list[str], posterior: Posterior, kept: int) -> Findings:
+    """Compares the islands, on ranks so that heavy tails and units do not matter."""
+    count = posterior.sets.shape[1]
+    size = count // core.islands
+    order = posterior.sets.argsort(axis=1)
+    places = np.arange(count) - (count - 1) / 2
+    sums = np.array([np.bincount(row // size, places, core.islands) for row in order])
+    between = (sums / size).var(axis=1, ddof=1) / places.var()
+    r_hat = 1 / np.sqrt(np.maximum(1 - between * (core.islands - 1) / core.islands, 1e-6))
+    distinct = 1 + np.count_nonzero(np.diff(posterior.sets[0, order[0]]))
+    effective = min(core.islands / max(between.mean(), 1e-300), distinct, kept)
+
+    messages = []
+    if effective < _FEW_DRAWS:
+        messages.append(
+            f"There are only about {effective:.0f} effective draws, so means and intervals are "
+            "rough. Use more particles."
+        )
+    worst = int(r_hat[: len(names)].argmax()) if names else 0
+    if r_hat[worst] > _LARGEST_R_HAT or posterior.log_evidence_error > 1:
+        subject = repr(names[worst]) if names and r_hat[worst] > _LARGEST_R_HAT else "the evidence"
+        messages.append(
+            f"The {core.islands} sub-populations of particles disagree about {subject} (R-hat "
+            f"{r_hat[worst]:.2f}, log evidence +- {posterior.log_evidence_error:.2g}). The "
+            "posterior may have modes that some missed. Use more particles, or narrower priors."
+        )
+    by_name = dict(zip(names, r_hat.tolist(), strict=False))
+    return {"effective_draws": float(effective), "r_hat": by_name}, messages
+
+
+def check_failures(
+    problem: Problem, engine: Engine, posterior: Posterior, error: ErrorSpec
+) -> Findings:
+    """Tries sets a little way from the draws. Failures there may have cut the posterior off."""
+    sets = posterior.sets[:, posterior.spaced(128)]
+    nearby = sets + 0.3 * (np.roll(sets, 1, axis=1) - np.roll(sets, 2, axis=1))
+    nearby[len(problem.priors) :] = sets[len(problem.priors) :]
+    inside = np.ones(sets.shape[1], dtype=bool)
+    for row, prior in zip(nearby, problem.priors.values(), strict=False):
+        inside &= (row > prior.spec.low) & (row < prior.spec.high)
+    failures = engine.explain(nearby[:, inside], posterior.solver, error).failures
+    failed = failures[np.isin(failures[:, 0], (Cause.DIVERGED, Cause.STEP_CAP))]
+    share = len(failed) / max(len(failures), 1)
+    messages = []
+    if share > _MOST_FAILED_NEARBY:
+        messages.append(
+            f"{share:.0%} of the solves close to the posterior failed, which may have cut it off. "
+            f"One failed {describe_failure(problem, failed[0])}"
+        )
+    return {"failed_share": posterior.failed_share, "failed_share_nearby": share}, messages
+
+
+def check_priors(problem: Problem, posterior: Posterior, seed: int) -> Findings:
+    sets = posterior.sets[:, posterior.spaced(2048)]
+    prior_sets = Priors(problem.priors.values()).draw(2048, seed)
+    # A little above the 1% level of the two-sample Kolmogorov-Smirnov test.
+    threshold = 0.01 + 1.63 * math.sqrt(1 / sets.shape[1] + 1 / 2048)
+    unchanged = [
+        name
+        for name, draws, prior_draws in zip(problem.priors, sets, prior_sets, strict=False)
+        if _distance(draws, prior_draws) < threshold
+    ]
+    messages = []
+    if unchanged:
+        messages.append(
+            f"The data say next to nothing about {', '.join(map(repr, unchanged))}: the posterior "
+            "is the prior. Fix it at a known value, or observe something that depends on it."
+        )
+    return {"left_at_prior": unchanged}, messages
+
+
+def _distance(draws: Floats, others: Floats) -> float:
+    below = np.searchsorted(np.sort(others), np.sort(draws)) / others.size
+    return float(np.abs(below - (np.arange(draws.size) + 0.5) / draws.size).max())

@@ -1,0 +1,1 @@
+"""What every long call needs: threads, memory, seeds, progress, checkpoints, executors."""
