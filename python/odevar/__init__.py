@@ -22,8 +22,12 @@ from odevar.exceptions import InferenceError, InferenceWarning, InputError, NoSu
 from odevar.inference.filtering import particle_filter
 from odevar.inference.fitting import fit
 from odevar.inference.likelihood import log_likelihood
+from odevar.inference.tuning import tune
 from odevar.native import get_include
+from odevar.problem_file import read_problem
 from odevar.results.result import Result
+from odevar.search import Search
+from odevar.storage import load
 from odevar.tables import read_data
 
 __version__ = "0.1.0"
@@ -47,11 +51,15 @@ __all__ = [
     "Poisson",
     "Problem",
     "Result",
+    "Search",
     "Solver",
     "StudentT",
     "fit",
     "get_include",
+    "load",
     "log_likelihood",
     "particle_filter",
     "read_data",
+    "read_problem",
+    "tune",
 ]

@@ -1,0 +1,45 @@
+"""Example problems. All but reaction-diffusion are problem files, which `odevar init` writes."""
+
+from pathlib import Path
+
+from odevar.definition import Problem, Solver
+from odevar.examples.reaction_diffusion import REACTION_DIFFUSION_TRUTH, reaction_diffusion_problem
+from odevar.problem_file import read_problem
+
+__all__ = [
+    "NAMES",
+    "REACTION_DIFFUSION_TRUTH",
+    "dosing_problem",
+    "flu_problem",
+    "lynx_hare_problem",
+    "pendulum_problem",
+    "reaction_diffusion_problem",
+]
+
+NAMES = ("influenza", "lynx-hare", "dosing", "pendulum")
+FOLDER = Path(__file__).parent
+
+
+def flu_problem(solver: Solver | None = None) -> Problem:
+    """An SIR model of the 1978 boarding-school influenza counts (BMJ 1978, 1:587)."""
+    return _example("influenza", solver)
+
+
+def lynx_hare_problem(solver: Solver | None = None) -> Problem:
+    """Lotka-Volterra, with 8 unknowns, for the Hudson's Bay Company's pelts (Hewitt 1921)."""
+    return _example("lynx-hare", solver)
+
+
+def dosing_problem(solver: Solver | None = None) -> Problem:
+    """Repeated oral doses in three subjects, with simulated and partly censored data."""
+    return _example("dosing", solver)
+
+
+def pendulum_problem(solver: Solver | None = None) -> Problem:
+    """A pendulum, with data simulated at L = 4. No `solver` means Euler with step 0.05."""
+    return _example("pendulum", solver)
+
+
+def _example(name: str, solver: Solver | None) -> Problem:
+    problem = read_problem(FOLDER / f"{name}.toml")
+    return problem if solver is None else problem.replace(solver=solver)

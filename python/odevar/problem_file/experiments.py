@@ -1,0 +1,86 @@
+"""The [data] and [experiments] tables."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from odevar.checks import shown
+from odevar.data import Data
+from odevar.definition import Experiment
+from odevar.exceptions import did_you_mean
+from odevar.problem_file.dynamics import read_events, read_inputs
+from odevar.problem_file.section import Section
+from odevar.problem_file.values import READING_KEYS, data_path, number_or_prior, table
+
+_CONDITION_KEYS = ("x0", "params", "events", "inputs")
+
+
+def read_experiments(
+    root: Section, replacement: Path | None, columns: Sequence[str] | None
+) -> Data | dict[str, Experiment]:
+    """`replacement` stands for [data] file. With `columns`, each table keeps only those."""
+    data, listed = root.child("data"), root.child("experiments")
+    data.allow(("file", "split", *READING_KEYS))
+    sections = {name: listed.child(name) for name in listed.values}
+    for section in sections.values():
+        section.allow(("file", *_CONDITION_KEYS, *READING_KEYS))
+    if sections and "split" not in data:
+        tables = _own_files(data, sections, replacement)
+    else:
+        tables = _one_file(data, sections, replacement)
+    if columns is not None:
+        with root.child("observe").blamed("columns"):
+            tables = {name: _only(part, columns) for name, part in tables.items()}
+    if list(tables) == [""] and not sections:
+        return tables[""]
+    return {name: _experiment(listed.child(name), part) for name, part in tables.items()}
+
+
+def _one_file(
+    data: Section, sections: dict[str, Section], replacement: Path | None
+) -> dict[str, Data]:
+    if replacement is None and "file" not in data:
+        raise data.mistake('no data file is named. Add file = "data.csv" to this table.')
+    whole = table(data, replacement or data_path(data))
+    if "split" not in data:
+        return {"": whole}
+    column = data.text("split")
+    with data.blamed("split"):
+        parts = whole.split(column)
+    for name, section in sections.items():
+        section.allow(_CONDITION_KEYS)
+        if name not in parts:
+            raise section.mistake(
+                f"no row has {column} = {shown(name)}.{did_you_mean(name, parts)} "
+                f"The values are {shown(list(parts))}."
+            )
+    return parts
+
+
+def _own_files(
+    data: Section, sections: dict[str, Section], replacement: Path | None
+) -> dict[str, Data]:
+    if replacement is not None or "file" in data:
+        raise data.mistake(
+            "one data file is given for several [experiments]. Name its id column, as in "
+            'split = "subject", or give each experiment a file of its own and none here.'
+        )
+    for section in sections.values():
+        section.allow(section.values, required=("file",))
+    inherited = data.pick(READING_KEYS)
+    return {name: table(each, data_path(each), inherited) for name, each in sections.items()}
+
+
+def _only(data: Data, columns: Sequence[str]) -> Data:
+    names = [data.resolve(column) for column in columns]
+    saved = data.to_dict()
+    for key in ("columns", "censored"):
+        saved[key] = {name: saved[key][name] for name in names if name in saved[key]}
+    return Data.from_dict(saved)
+
+
+def _experiment(section: Section, data: Data) -> Experiment:
+    given = section.child("params")
+    params = {name: number_or_prior(given, name) for name in given.values}
+    x0, events, inputs = section.child("x0").values, read_events(section), read_inputs(section)
+    with section.blamed():
+        return Experiment(data, x0=x0, events=events, params=params, inputs=inputs)

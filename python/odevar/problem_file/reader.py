@@ -1,0 +1,93 @@
+"""Joins the tables of a problem file into a Problem."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from odevar.checks import shown
+from odevar.definition import ErrorModel, Problem
+from odevar.exceptions import InputError
+from odevar.problem_file.dynamics import read_model
+from odevar.problem_file.experiments import read_experiments
+from odevar.problem_file.numerics import read_error, read_solver, read_tune
+from odevar.problem_file.section import Section
+from odevar.problem_file.source import parse_toml, read_text
+from odevar.problem_file.statistics import read_observe, read_params
+from odevar.runtime.files import PathLike
+
+_TABLES = ("model", "data", "observe", "params", "solver", "error", "experiments", "tune")
+_MODEL_KEYS = ("equations", "x0", "t0", "events", "inputs")
+# Problem checks the tables against one another. Its messages start with the argument at fault.
+_TABLE_BY_MESSAGE = {
+    r"(params|own)\b|Two parameters": "params",
+    r"observe|LinearGaussian|.*(there is no column|is the time column)": "observe",
+    r"The experiment's|inputs\b|data\b": "experiments",
+    r"The equation|The model|x0|[Ee]vent": "model",
+}
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """Everything in a problem file. `tune` holds keyword arguments for `ov.tune`."""
+
+    problem: Problem
+    error: ErrorModel
+    tune: dict[str, Any]
+    text: str
+
+
+def read_problem(path: PathLike, data: PathLike | None = None) -> Problem:
+    """The problem in a TOML file. `data` replaces the file that its [data] table names.
+
+    A Problem holds no error model: `odevar.problem_file.read_problem_file` gives [error] too.
+    """
+    return read_problem_file(path, data).problem
+
+
+def read_problem_file(path: PathLike, data: PathLike | None = None) -> ProblemFile:
+    """The problem in a TOML file, with its [error] and [tune] tables."""
+    file = _path(path)
+    text = read_text(file)
+    root = Section(file, parse_toml(text, str(file)))
+    for key in root.pick(_MODEL_KEYS):
+        raise root.mistake(f"{key!r} belongs to the [model] table. Call it model.{key}.")
+    root.allow(_TABLES)
+    for table in ("model", "observe"):
+        if table not in root:
+            raise root.mistake(f"the table [{table}] is missing. `odevar init` writes an example.")
+    problem = _problem(root, None if data is None else _path(data))
+    error = read_error(root.child("error"), problem)
+    return ProblemFile(problem, error, read_tune(root.child("tune"), error), text)
+
+
+def _path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, not {shown(path)}.")
+    return Path(os.path.expanduser(path))
+
+
+def _problem(root: Section, replacement: Path | None) -> Problem:
+    model = read_model(root.child("model"))
+    observe, columns = read_observe(root.child("observe"))
+    params, own = read_params(root.child("params"))
+    solver = read_solver(root.child("solver"))
+    data = read_experiments(root, replacement, columns)
+    try:
+        return Problem(model, data, observe, params, solver, own=own)
+    except InputError as error:
+        raise _placed(root, str(error)) from None
+
+
+def _placed(root: Section, message: str) -> InputError:
+    cause = message
+    for name in root.child("experiments").values:
+        cause = cause.removeprefix(f"Experiment {name!r}: ")
+        # The model's own x0 and events were checked when it was read.
+        if cause != message and re.match(r"The experiment's|inputs:|x0:|Event", cause):
+            return root.child("experiments").child(name).mistake(cause)
+    cause = re.sub(r"^Experiment (['\"]).*?\1: ", "", message)
+    tables = (table for start, table in _TABLE_BY_MESSAGE.items() if re.match(start, cause))
+    table = next(tables, "data")
+    return root.child(table).mistake(re.sub(rf"^{table}[:,] ", "", message))

@@ -1,0 +1,87 @@
+"""Values that several tables share: ranges, priors and data files."""
+
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from odevar.arrays import Floats
+from odevar.checks import finite_array, finite_number, is_number, positive_integer, shown
+from odevar.data import Data
+from odevar.definition.prior_text import parse_prior
+from odevar.exceptions import InputError
+from odevar.problem_file.section import Section
+from odevar.tables import read_data
+
+MAX_RANGE = 1_000_000
+READING_KEYS = tuple(inspect.signature(read_data).parameters)[1:]
+
+
+def numbers(section: Section, key: str) -> Floats:
+    """One number, a list, or a range such as { from = 0, to = 72, step = 12 }."""
+    given = section.values[key]
+    if isinstance(given, dict):
+        return _range(section.child(key))
+    listed = given if isinstance(given, list) else [given]
+    with section.blamed(key):
+        if not listed or not all(map(is_number, listed)):
+            raise InputError(
+                "expected a number, a list of numbers, or a range such as "
+                f"{{ from = 0, to = 72, step = 12 }}, not {shown(given)}."
+            )
+        return finite_array(listed, "The list")
+
+
+def _range(section: Section) -> Floats:
+    section.allow(("from", "to", "step", "count", "log"), required=("from", "to"))
+    values, is_log = section.values, section.flag("log")
+    with section.blamed():
+        start, stop = (finite_number(values[key], key) for key in ("from", "to"))
+        if not 0 <= stop - start < np.inf:
+            raise InputError(f"cannot go from {start:g} to {stop:g}. Give the smaller one first.")
+        if ("step" in values) == ("count" in values):
+            raise InputError("give either step or count.")
+        if is_log and ("step" in values or start <= 0):
+            raise InputError("with log = true, give count and start above zero.")
+        if "step" in values:
+            return _stepped(start, stop, finite_number(values["step"], "step"))
+        count = positive_integer(values["count"], "count", maximum=MAX_RANGE)
+        return np.geomspace(start, stop, count) if is_log else np.linspace(start, stop, count)
+
+
+def _stepped(start: float, stop: float, step: float) -> Floats:
+    """In decimal, so that the third step of 0.1 is the 0.3 of a data file, and `to` is reached."""
+    from decimal import Decimal
+
+    if step <= 0 or (stop - start) / step >= MAX_RANGE:
+        raise InputError(f"step must be positive and give at most {MAX_RANGE:,} values.")
+    first, last, gap = (Decimal(repr(value)) for value in (start, stop, step))
+    return np.array([float(first + i * gap) for i in range(int((last - first) / gap) + 1)])
+
+
+def number_or_prior(section: Section, key: str) -> Any:
+    value = section.values[key]
+    with section.blamed(key):
+        if is_number(value):
+            return finite_number(value, "The value")
+        if not isinstance(value, str):
+            raise InputError(
+                f'expected a number or a prior such as "normal(2, 1)", not {shown(value)}.'
+            )
+        try:
+            float(value)
+        except ValueError:
+            return parse_prior(value)
+        raise InputError(f"{shown(value)} is text. Write a fixed value without quotes.")
+
+
+def data_path(section: Section) -> Path:
+    return section.file.parent / os.path.expanduser(section.text("file"))
+
+
+def table(section: Section, path: Path, inherited: dict[str, Any] | None = None) -> Data:
+    """The data at `path`, read with this section's options."""
+    with section.blamed():
+        return read_data(path, **((inherited or {}) | section.pick(READING_KEYS)))

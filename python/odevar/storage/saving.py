@@ -1,0 +1,129 @@
+"""A Result as ArviZ's groups, and as a file that holds those and the problem."""
+
+import io
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from odevar.arrays import Floats
+from odevar.definition import Problem
+from odevar.definition.documents import error_to_dict, problem_to_dict, solver_to_dict
+from odevar.exceptions import InputError
+from odevar.results.result import Result
+from odevar.runtime.files import PathLike, atomic_write
+from odevar.storage.json_values import to_json
+from odevar.storage.layout import FORMAT, seal, variable_names
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+# Draws times rows. The pointwise log likelihood can be computed again from a loaded result.
+_MOST_STORED_POINTWISE = 10_000_000
+_COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
+
+
+def save(result: Result, path: PathLike) -> None:
+    """Writes netCDF that `ov.load` and `arviz.from_netcdf` read. A failure leaves `path` alone."""
+    import xarray as xr
+
+    with atomic_write(path) as temporary:
+        rows = sum(len(experiment.data) for experiment in result.problem.experiments.values())
+        is_small = result.settings["particles"] * rows <= _MOST_STORED_POINTWISE
+        root = _root(result)
+        tree = xr.DataTree.from_dict({"/": root, **_groups(result, pointwise=is_small)})
+        # In memory first, because HDF5 does not survive a full disk cleanly.
+        content = io.BytesIO()
+        encoding = {"/": dict.fromkeys(root.data_vars, _COMPRESSED)}
+        tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+        with temporary.open("wb") as file:
+            file.write(content.getbuffer())
+            file.write(seal(content.getbuffer()))
+
+
+def to_arviz(result: Result) -> Any:
+    """The draws as one chain, the data, and the pointwise log likelihood where it is defined."""
+    try:
+        import arviz
+    except ImportError:
+        raise InputError("to_arviz needs ArviZ. Install it with: pip install arviz") from None
+    import xarray as xr
+
+    groups = _groups(result, pointwise=True)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def _root(result: Result) -> "Dataset":
+    import xarray as xr
+
+    from odevar import __version__
+
+    document = {
+        "method": result.method,
+        "problem": problem_to_dict(result.problem),
+        "solver": solver_to_dict(result.solver),
+        "error": error_to_dict(result.error),
+        "draws": variable_names(result.draws),
+        "error_draws": variable_names(result.error_draws),
+        "settings": to_json(result.settings),
+        "log_evidence": to_json(result.log_evidence),
+        "log_evidence_error": to_json(result.log_evidence_error),
+        "diagnostics": to_json(result.diagnostics),
+    }
+    text = json.dumps(document, allow_nan=False).encode("ascii")
+    variables: dict[str, Any] = {"document": ("document_byte", np.frombuffer(text, np.uint8))}
+    if result._make_sigma is not None:
+        # Only this release could make it again from the seed.
+        variables["sigma"] = (("sigma_draw", "sigma_row", "sigma_state"), result.sigma)
+    return xr.Dataset(variables, attrs={"odevar_format": FORMAT, "odevar_version": __version__})
+
+
+def _groups(result: Result, pointwise: bool) -> "dict[str, Dataset]":
+    import xarray as xr
+
+    from odevar import __version__
+
+    samples = {"chain": [0], "draw": np.arange(result.settings["particles"])}
+    observed = _observed(result.problem)
+    groups = {"posterior": xr.Dataset(_by_draw(result.draws), samples), "observed_data": observed}
+    if result.error_draws:
+        groups["sample_stats"] = xr.Dataset(_by_draw(result.error_draws), samples)
+    if pointwise and (values := result.pointwise_log_likelihood()) is not None:
+        by_row = {"y": (("chain", "draw", "row"), values[None])}
+        groups["log_likelihood"] = xr.Dataset(by_row, samples | {"row": observed["row"].values})
+    for group in groups.values():
+        group.attrs |= {"inference_library": "odevar", "inference_library_version": __version__}
+    return groups
+
+
+def _by_draw(draws: Mapping[str, Floats]) -> dict[str, Any]:
+    names = variable_names(draws)
+    return {names[name]: (("chain", "draw"), values[None]) for name, values in draws.items()}
+
+
+def _observed(problem: Problem) -> "Dataset":
+    """Rows go experiment by experiment, each in order of time."""
+    import xarray as xr
+
+    parts = problem.spec.experiments
+    values = np.concatenate([part.values for part in parts])
+    censoring = np.concatenate([part.censoring for part in parts])
+    columns: dict[str, Any] = dict(zip(problem.columns, values.T, strict=True))
+    for name, flags in zip(problem.columns, censoring.T, strict=True):
+        if flags.any():
+            columns.setdefault(f"{name}_censored", flags)
+    coordinates: dict[str, Any] = {
+        "row": np.arange(len(values)),
+        "t": ("row", np.concatenate([part.times for part in parts])),
+    }
+    if len(parts) > 1:
+        labels = [
+            name.encode(errors="replace").decode().replace("\0", " ")
+            for name in problem.experiments
+        ]
+        coordinates["experiment"] = ("row", np.repeat(labels, [len(p.times) for p in parts]))
+    names = variable_names(columns)
+    return xr.Dataset({names[name]: ("row", v) for name, v in columns.items()}, coordinates)
