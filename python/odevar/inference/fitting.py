@@ -1,12 +1,13 @@
 """fit: the posterior by sequential Monte Carlo."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from odevar.checks import positive_integer
 from odevar.definition import ErrorModel, KalmanError, MarkovError, Problem
+from odevar.definition.documents import error_to_dict
 from odevar.exceptions import InferenceWarning, InputError
 from odevar.inference.engine import Engine
 from odevar.inference.residual_checks import check_residuals
@@ -17,9 +18,15 @@ from odevar.inference.strategies import sample_posterior
 from odevar.inference.unknowns import check_error, error_spec, hyperpriors
 from odevar.native import core
 from odevar.results.result import Result
+from odevar.runtime.checkpoint import open_checkpoint
+from odevar.runtime.executors import as_cluster
+from odevar.runtime.files import PathLike
 from odevar.runtime.progress import progress_bar
 from odevar.runtime.resources import check_memory, thread_count
-from odevar.runtime.seeds import Seed, checked_seed, derived_seed
+from odevar.runtime.seeds import Seed, derived_seed
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
 
 DEFAULT_PARTICLES = 4000
 
@@ -32,11 +39,14 @@ def fit(
     seed: Seed = None,
     threads: int | None = None,
     progress: bool | None = None,
+    executor: "Executor | None" = None,
+    checkpoint: PathLike | None = None,
 ) -> Result:
     """The posterior of the unknown parameters, with the solver's error counted in.
 
     No `error` means `KalmanError()`. Whatever the problem's solver leaves out is chosen, and
     refined until its error no longer matters. A doubtful result warns with `InferenceWarning`.
+    An `executor` shares out the solves. A `checkpoint` file is resumed if it exists.
     """
     error = KalmanError() if error is None else error
     check_error(problem, error)
@@ -48,11 +58,15 @@ def fit(
         )
     kept = positive_integer(particles, "particles")
     check_memory(min(kept, 10**30) * (16 * len(names) + 24), f"{kept:,} particles", "Use fewer.")
-    seed = checked_seed(seed)
+    cluster = as_cluster(executor, threads)
+    saved, seed = open_checkpoint(
+        checkpoint, "fit", problem, seed, lambda: {"error": error_to_dict(error), "particles": kept}
+    )
     engine = Engine(problem.spec, thread_count(threads))
     count = max(-(-kept // core.sampler_unit), 2) * core.sampler_unit
-    with progress_bar("Fitting", progress) as show:
-        posterior = sample_posterior(Sampling(problem, engine, count, seed, show), error)
+    with saved, progress_bar("Fitting", progress) as show:
+        sampling = Sampling(problem, engine, count, seed, show, cluster, saved)
+        posterior = sample_posterior(sampling, error)
         diagnostics = _diagnose(problem, engine, posterior, error, kept, seed)
     for message in diagnostics["warnings"]:
         warnings.warn(message, InferenceWarning, stacklevel=2)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +11,13 @@ import numpy as np
 from odevar.arrays import Floats
 from odevar.definition import Problem, Solver
 from odevar.exceptions import InferenceError, NoSurvivorsError
+from odevar.inference.distributed import distributed_likelihood
 from odevar.inference.engine import Engine
 from odevar.inference.failures import describe_failure
 from odevar.inference.unknowns import Priors
 from odevar.native import core
+from odevar.runtime.checkpoint import Checkpoint, label_of
+from odevar.runtime.executors import Cluster
 from odevar.spec import ErrorSpec
 
 _MOST_STAGES = 2_000
@@ -73,9 +76,12 @@ class Sampling:
     particles: int  # a multiple of core.sampler_unit
     seed: int
     show: Callable[[float], None]
+    cluster: Cluster | None = None
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     def evaluate(self, sets: Floats, solver: Solver, error: ErrorSpec) -> Floats:
-        return self.engine.likelihood(solver, error).evaluate(sets)
+        likelihood = self._likelihood(solver, error)
+        return likelihood(sets, 0) if callable(likelihood) else likelihood.evaluate(sets)
 
     def run(
         self,
@@ -84,11 +90,13 @@ class Sampling:
         error: ErrorSpec,
         inspect: Inspector | None = None,
     ) -> Posterior:
-        likelihood = self.engine.likelihood(solver, error)
+        likelihood = self._likelihood(solver, error)
         external = priors if priors.external else None
         sampler = core.Sampler(
             priors.specs, likelihood, external, self.particles, self.seed, self.engine.threads
         )
+        label = label_of(solver=solver, error=error, priors=len(priors.specs))
+        self.checkpoint.restore(label, sampler.resume)
         state = sampler.state()
         while not sampler.done():
             sampler.advance()
@@ -96,6 +104,8 @@ class Sampling:
             self._check(state, priors, solver, error)
             if inspect is not None:
                 inspect(state["values"].reshape(-1, self.particles), state["temperature"])
+            # Only now, so that a resumed run meets the same objections as this one.
+            self.checkpoint.record(label, state)
             # The temperature grows about geometrically.
             self.show(state["temperature"] ** 0.25)
         return Posterior(
@@ -108,6 +118,15 @@ class Sampling:
             stages=state["stages"],
             evaluations=state["sweeps"] * self.particles,
         )
+
+    def _likelihood(
+        self, solver: Solver, error: ErrorSpec
+    ) -> core.Likelihood | Callable[[Floats, int], Floats]:
+        # Made here in any case, so that a mistake in the input is not blamed on a worker.
+        local = self.engine.likelihood(solver, error)
+        if self.cluster is None:
+            return local
+        return distributed_likelihood(self.cluster, self.engine.spec, solver, error)
 
     def _check(
         self, state: dict[str, Any], priors: Priors, solver: Solver, error: ErrorSpec

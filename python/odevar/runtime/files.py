@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
@@ -41,6 +42,14 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
         _flush(target.parent)
 
 
+def remove_leftovers(path: PathLike) -> None:
+    """Removes the temporary files of writers of this path that were killed."""
+    target = _target(path)
+    with contextlib.suppress(OSError):
+        for leftover in target.parent.glob(f"{_prefix(target)}*"):
+            leftover.unlink()
+
+
 def _target(path: PathLike) -> Path:
     """The file that a link points to, so that the link stays."""
     if not isinstance(path, str | os.PathLike) or not str(path) or "\0" in str(path):
@@ -54,10 +63,13 @@ def _target(path: PathLike) -> Path:
     return target
 
 
+def _prefix(target: Path) -> str:
+    return f".partial-{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
 def _create_beside(target: Path) -> Path:
     target.parent.mkdir(parents=True, exist_ok=True)
-    name = f".{target.stem[:40]}.{os.urandom(4).hex()}.partial{target.suffix[:10]}"
-    temporary = target.with_name(name)
+    temporary = target.with_name(f"{_prefix(target)}{os.urandom(4).hex()}{target.suffix[:10]}")
     temporary.touch(exist_ok=False)
     return temporary
 

@@ -1,0 +1,94 @@
+"""The marginal likelihood of a search, as the paper draws it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from odevar.arrays import Floats
+
+if TYPE_CHECKING:
+    from odevar.search.search import Search
+
+_LABEL = "log marginal likelihood"
+_SHAPE, _SCALE = r"shape $\alpha$", r"scale $\beta$"
+_CLOSE_POINTS = 12  # on each side of the best one
+
+
+def plot_search(search: "Search") -> Figure:
+    shapes, rows = np.unique(search.shape, return_index=True)
+    scales, columns = np.unique([0] if search.scale is None else search.scale, return_index=True)
+    values = search.log_evidence[np.ix_(rows, columns)]
+    if scales.size == 1:
+        which = r"1/$\alpha$" if search.scale is None else f"{scales[0]:g}"
+        return _line(shapes, values[:, 0], f"{_SHAPE}, with scale {which}")
+    if shapes.size == 1:
+        return _line(scales, values[0], f"{_SCALE}, with shape {shapes[0]:g}")
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    whole, close = figure.subplots(1, 2)
+    row, column = np.unravel_index(values.argmax(), values.shape)
+    down, across = (slice(max(i - _CLOSE_POINTS, 0), i + _CLOSE_POINTS + 1) for i in (row, column))
+    _heat_map(figure, whole, shapes, scales, values)
+    _heat_map(figure, close, shapes[down], scales[across], values[down, across])
+    whole.set_title("The whole grid (white: every particle lost)")
+    close.set_title("Around the best point")
+    if np.isfinite(values).any():
+        for axes in (whole, close):
+            _mark(axes, shapes[row], scales[column], f"({shapes[row]:g}, {scales[column]:g})")
+        close.legend(loc="upper right")
+    return figure
+
+
+def _line(x: Floats, values: Floats, label: str) -> Figure:
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axes = figure.subplots()
+    lost = np.isneginf(values)
+    axes.plot(x, np.where(lost, np.nan, values), marker=".")
+    axes.set(xlabel=label, ylabel=_LABEL, xscale=_axis_scale(x))
+    if lost.any():
+        floor = axes.get_xaxis_transform()
+        axes.plot(x[lost], np.full(lost.sum(), 0.02), "kx", transform=floor, label="all lost")
+    if not lost.all():
+        _mark(axes, x[values.argmax()], values.max(), f"{x[values.argmax()]:g}")
+    axes.legend()
+    return figure
+
+
+def _heat_map(figure: Figure, axes: Axes, shapes: Floats, scales: Floats, values: Floats) -> None:
+    finite = values[np.isfinite(values)]
+    # A few hopeless points would otherwise take up all the colours.
+    low, high = np.quantile(finite, [0.1, 1]) if finite.size else (0, 1)
+    axes.set(xlabel=_SHAPE, ylabel=_SCALE, xscale=_axis_scale(shapes), yscale=_axis_scale(scales))
+    mesh = axes.pcolormesh(
+        _edges(shapes),
+        _edges(scales),
+        np.ma.masked_invalid(values.T),
+        cmap=colormaps["viridis"].with_extremes(bad="white"),
+        vmin=low,
+        vmax=high,
+        rasterized=True,
+    )
+    if finite.size:
+        figure.colorbar(mesh, ax=axes, label=_LABEL, extend="min")
+
+
+def _mark(axes: Axes, x: float, y: float, where: str) -> None:
+    axes.plot(x, y, "*", color="red", markeredgecolor="white", markersize=13, label=f"best {where}")
+
+
+def _axis_scale(x: Floats) -> str:
+    """Logarithmic for a wide grid whose ratios are more even than its differences."""
+    if x.size < 3 or x[-1] / 10 < x[0]:
+        return "linear"
+    steps, log_steps = np.diff(x), np.diff(np.log(x))
+    return "log" if log_steps.min() / log_steps.max() > steps.min() / steps.max() else "linear"
+
+
+def _edges(centres: Floats) -> Floats:
+    is_log = _axis_scale(centres) == "log"
+    x = np.log(centres) if is_log else centres
+    padded = np.concatenate([[2 * x[0] - x[1]], x, [2 * x[-1] - x[-2]]])
+    edges: Floats = (padded[1:] + padded[:-1]) / 2
+    return np.exp(edges) if is_log else edges
