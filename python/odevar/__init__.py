@@ -25,8 +25,11 @@ from odevar.inference.likelihood import log_likelihood
 from odevar.inference.tuning import tune
 from odevar.native import get_include
 from odevar.problem_file import read_problem
+from odevar.results.comparison import compare
 from odevar.results.result import Result
 from odevar.search import Search
+from odevar.simulation.prior import prior_predictive, simulate_batch
+from odevar.simulation.solving import simulate, solve
 from odevar.storage import load
 from odevar.tables import read_data
 
@@ -54,12 +57,17 @@ __all__ = [
     "Search",
     "Solver",
     "StudentT",
+    "compare",
     "fit",
     "get_include",
     "load",
     "log_likelihood",
     "particle_filter",
+    "prior_predictive",
     "read_data",
     "read_problem",
+    "simulate",
+    "simulate_batch",
+    "solve",
     "tune",
 ]

@@ -1,17 +1,37 @@
 """The outcome of fit or particle_filter."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from odevar.arrays import Floats
+from odevar.checks import shown
 from odevar.definition import ErrorModel, Problem, Solver
+from odevar.results import posterior_paths
+from odevar.results.notes import error_name, evidence_text
+from odevar.results.pointwise import pointwise_log_likelihood
+from odevar.results.summary import Summary
+from odevar.runtime.seeds import Seed
+from odevar.simulation.prediction import Prediction, warn_of_failures
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Names = Sequence[str] | str | None
+Truth = Mapping[str, float] | None
 
 
 @dataclass(eq=False, repr=False)
 class Result:
+    """A posterior. `draws` maps each unknown to equally weighted values; entry i of each is a draw."""
+
     method: str  # "fit" or "particle_filter"
     problem: Problem
     solver: Solver
@@ -24,6 +44,137 @@ class Result:
     diagnostics: dict[str, Any]
     # The filter's own smoothed sigma, as (draws, times, states), for MarkovError.
     _make_sigma: Callable[[], Floats] | None = field(default=None)
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this run, also when none was given."""
+        return int(self.settings["seed"])
+
+    @property
+    def t(self) -> Floats:
+        """The times of the data's rows, in time order, one experiment after another."""
+        return np.concatenate([each.times for each in self.problem.spec.experiments])
+
+    @functools.cached_property
+    def sigma(self) -> Floats:
+        """The size of the solver's error for each draw, as (draws, times, states), at times `t`.
+
+        Under MarkovError it is the smoothed sigma, and under NoError zero. Under KalmanError it is
+        the root mean square of eight posterior draws of the signed error at that draw's parameters.
+        """
+        sigma = posterior_paths.sigma(self)
+        if np.isnan(sigma.sum()):
+            warn_of_failures(self.t, sigma, stacklevel=4)
+        return sigma
+
+    def summary(self) -> Summary:
+        """The posterior table, with notes on the evidence and the solver, and any warnings."""
+        return Summary(self)
+
+    def predict(
+        self,
+        t: ArrayLike | None = None,
+        *,
+        experiment: str | int | None = None,
+        draws: int = 1000,
+        seed: Seed = None,
+        threads: int | None = None,
+    ) -> Prediction:
+        """Posterior draws of the true trajectory and of new observations, solver error included.
+
+        No `t` means the data's times. With no `seed`, a result predicts the same each time.
+        """
+        setting = posterior_paths.setting_of(self, experiment, threads)
+        prediction = posterior_paths.predict(self, setting, t, draws, seed)
+        warn_of_failures(prediction.t, *prediction.observations.values())
+        return prediction
+
+    def solver_error(
+        self,
+        t: ArrayLike | None = None,
+        *,
+        experiment: str | int | None = None,
+        draws: int = 1000,
+        seed: Seed = None,
+        threads: int | None = None,
+    ) -> Floats:
+        """Draws of the true trajectory less the solver's uncorrected path: (draws, times, states).
+
+        No `t` means `self.t`, or the part of it that belongs to `experiment`.
+        """
+        times, errors = posterior_paths.solver_error(self, t, experiment, draws, seed, threads)
+        warn_of_failures(times, errors)
+        return errors
+
+    def pointwise_log_likelihood(self) -> Floats | None:
+        """(draws, rows) for the rows of `t` that hold data, or None if solver error links rows."""
+        return pointwise_log_likelihood(self)
+
+    def plot_fit(self, names: Names = None, *, experiment: str | int | None = None) -> Figure:
+        """The data, with bands for the mean and for new observations. `names` may add states."""
+        from odevar.plots.predictions import plot_fit
+
+        return plot_fit(self, names, experiment)
+
+    def plot_marginals(
+        self, *others: Result, truth: Truth = None, names: Names = None, labels: Names = None
+    ) -> Figure:
+        """Each parameter's posterior beside its prior, and beside those of other results."""
+        from odevar.plots.parameters import plot_marginals
+
+        return plot_marginals([self, *others], truth, names, labels)
+
+    def plot_pairs(self, names: Names = None, *, truth: Truth = None) -> Figure:
+        """The draws of each pair of parameters; of many, the eight that correlate most."""
+        from odevar.plots.parameters import plot_pairs
+
+        return plot_pairs(self, names, truth)
+
+    def plot_solver_error(
+        self, names: Names = None, *, experiment: str | int | None = None
+    ) -> Figure:
+        """The solver's error in each observed column, against the noise."""
+        from odevar.plots.errors import plot_solver_error
+
+        return plot_solver_error(self, names, experiment)
+
+    def plot_sigma(
+        self, truth: Truth = None, *, names: Names = None, experiment: str | int | None = None
+    ) -> Figure:
+        """Draws of sigma for each state, beside the absolute exact error at parameters `truth`."""
+        from odevar.plots.errors import plot_sigma
+
+        return plot_sigma(self, truth, names, experiment)
+
+    def plot_error_band(
+        self, truth: Truth = None, *, names: Names = None, experiment: str | int | None = None
+    ) -> Figure:
+        """The 95% band of the signed error, beside the exact error at parameters `truth`."""
+        from odevar.plots.errors import plot_error_band
+
+        return plot_error_band(self, truth, names, experiment)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a netCDF file that `ov.load` and ArviZ read."""
+        from odevar import storage
+
+        storage.save(self, path)
+
+    def to_arviz(self) -> Any:
+        from odevar import storage
+
+        return storage.to_arviz(self)
+
+    def __repr__(self) -> str:
+        warnings = len(self.diagnostics.get("warnings", ()))
+        return (
+            f"Result({self.method}, {self.settings['particles']:,} draws of "
+            f"{shown(tuple(self.draws))}, {error_name(self.error)}, log evidence "
+            f"{evidence_text(self)}, {warnings} warning{'' if warnings == 1 else 's'})"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def _sets(self) -> Floats:
         """All draws as the core takes them."""

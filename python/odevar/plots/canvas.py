@@ -1,0 +1,148 @@
+"""Figures that pyplot knows nothing of, on which a user's names stay plain text."""
+
+import io
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from odevar.checks import shown
+from odevar.definition import Problem
+from odevar.exceptions import InputError
+from odevar.results.table import printable
+from odevar.simulation.solving import position
+from odevar.simulation.timeline import chosen_experiment
+
+# Okabe and Ito's colours, which people with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#999933")
+BLUE, RED, INK, GREY = COLOURS[0], "#D55E00", "#222222", "#8C8C8C"
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MOST_PANELS = 12
+_LONGEST_NAME = 36
+
+Names = Sequence[str] | str | None
+Item = TypeVar("Item")
+
+
+class NotebookFigure(Figure):
+    """Shows as a cell's value even if pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def new_figure(width: float, height: float) -> Figure:
+    figure = NotebookFigure(figsize=(width, height), layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def panel_grid(count: int, width: float = 3.9, height: float = 2.7) -> tuple[Figure, list[Axes]]:
+    columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), int(13 / width))
+    rows = math.ceil(count / columns)
+    zoom = 1.35 if count == 1 else 1.15 if count == 2 else 1.0
+    figure = new_figure(max(width * columns * zoom, 6.4), height * rows * zoom + 0.5)
+    return figure, [styled(figure.add_subplot(rows, columns, i + 1)) for i in range(count)]
+
+
+def styled(axes: Axes) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)
+    axes.ticklabel_format(scilimits=(-3, 5))
+    return axes
+
+
+def message(text: str) -> Figure:
+    figure = new_figure(6.4, 1.2)
+    figure.text(0.5, 0.5, text, ha="center", va="center", color=INK, **PLAIN)
+    return figure
+
+
+def finish(figure: Figure, notes: Iterable[str] = ()) -> Figure:
+    """Adds one legend for all panels below them, and any notes above."""
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        across = max(int(figure.get_figwidth() / (0.6 + 0.065 * max(map(len, entries)))), 1)
+        legend = figure.legend(
+            entries.values(),
+            entries,
+            loc="outside lower center",
+            ncols=math.ceil(len(entries) / math.ceil(len(entries) / across)),
+            frameon=False,
+            fontsize=9,
+        )
+        for text in legend.get_texts():
+            text.update(PLAIN)
+    if heading := "\n".join(filter(None, notes)):
+        figure.suptitle(heading, fontsize=9, color="#555555", **PLAIN)
+    return figure
+
+
+def label(name: str) -> str:
+    """Long names keep both ends, where they usually differ."""
+    text, half = printable(name), _LONGEST_NAME // 2
+    return text if len(text) <= _LONGEST_NAME else f"{text[:half]}\u2026{text[1 - half :]}"
+
+
+def label_over_time(axes: Axes, problem: Problem, experiment: str, name: str) -> None:
+    data = problem.experiments[experiment].data
+    origin = f" (0 is {data.origin})" if data.origin else ""
+    axes.set_xlabel(label(data.time_name) + printable(origin), **PLAIN)
+    axes.set_ylabel(label(name), **PLAIN)
+    if experiment:
+        axes.set_title(f"experiment {label(experiment)}", fontsize=10, **PLAIN)
+
+
+def checked_names(names: Names, known: Sequence[str], kind: str) -> list[str]:
+    given = [names] if isinstance(names, str) else names
+    if not isinstance(given, Iterable) or not (listed := list(given)):
+        raise InputError(f"names must be a list of one or more names, not {shown(names)}.")
+    options = tuple(dict.fromkeys(known))
+    return list(dict.fromkeys(options[position(name, options, kind)] for name in listed))
+
+
+def spread(items: Sequence[Item], most: int) -> list[Item]:
+    """At most this many, evenly spaced from the first to the last."""
+    places = np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)
+    return [items[place] for place in places]
+
+
+def choose_panels(
+    problem: Problem,
+    experiment: str | int | None,
+    names: Names,
+    default: Sequence[str],
+    kind: str,
+    others: Sequence[str] = (),
+) -> tuple[list[str], list[str], list[str]]:
+    """The experiments and names whose pairs get a panel, and notes on what was left out."""
+    experiments = list(problem.experiments)
+    if experiment is not None:
+        experiments = [chosen_experiment(problem, experiment)]
+    notes = []
+    if names is not None:
+        kept = checked_names(names, [*default, *others], f"{kind} or state" if others else kind)
+    else:
+        kept = spread(default, _MOST_PANELS // min(len(experiments), 3))
+        if len(kept) < len(default):
+            notes.append(f"{len(kept)} of {len(default):,} {kind}s; choose others with names=")
+    some = spread(experiments, max(_MOST_PANELS // len(kept), 1))
+    if len(some) < len(experiments):
+        notes.append(f"{len(some)} of {len(experiments):,} experiments; choose with experiment=")
+    return some, kept, notes
+
+
+def affordable_draws(problem: Problem, rows: int, most: int) -> int:
+    """Fewer draws for large problems, so that a plot takes seconds."""
+    numbers = rows * (len(problem.model.states) + 2 * len(problem.columns))
+    return max(min(most, 5_000_000 // numbers), 64)

@@ -1,0 +1,195 @@
+"""Marginal and pairwise posteriors."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+from odevar.arrays import Floats
+from odevar.checks import finite_number, named, shown
+from odevar.definition import Prior
+from odevar.exceptions import InputError
+from odevar.plots import canvas
+from odevar.plots.canvas import BLUE, COLOURS, GREY, PLAIN, RED, Names
+from odevar.results.notes import error_name, solver_text
+from odevar.results.result import Result
+from odevar.simulation.solving import position
+
+_MOST_MARGINALS = 48
+_MOST_PAIRED = 8
+_MOST_POINTS = 3000
+_NOTHING = "Every parameter is fixed, so there is no posterior to show."
+
+
+def plot_marginals(
+    results: Sequence[Result], truth: Mapping[str, float] | None, names: Names, labels: Names
+) -> Figure:
+    for other in results:
+        if not isinstance(other, Result):
+            raise InputError(
+                f"plot_marginals takes other results, not {shown(other)}. Give true values as "
+                "truth=, and parameters as names=."
+            )
+    known = list(dict.fromkeys(name for result in results for name in result.draws))
+    true, legend = checked_truth(results, truth), _labels(results, labels)
+    if not known:
+        return canvas.message(_NOTHING)
+    kept = known[:_MOST_MARGINALS]
+    if names is not None:
+        kept = canvas.checked_names(names, known, "unknown parameter")
+    figure, panels = canvas.panel_grid(len(kept), 2.55, 2.0)
+    for axes, name in zip(panels, kept, strict=True):
+        having = [index for index, result in enumerate(results) if name in result.draws]
+        scale = _Scale([results[index].draws[name] for index in having], true.get(name))
+        for index in having:
+            colour = COLOURS[index % len(COLOURS)]
+            _histogram(axes, results[index].draws[name], scale, colour, legend[index])
+        _prior(axes, results[having[0]].problem.priors[name], scale)
+        _finish_marginal(axes, scale, true.get(name))
+        axes.set_xlabel(canvas.label(name), **PLAIN)
+    return canvas.finish(figure, [_left_out("The first", kept, known, names)])
+
+
+def plot_pairs(result: Result, names: Names, truth: Mapping[str, float] | None) -> Figure:
+    known, true = list(result.draws), checked_truth([result], truth)
+    if not known:
+        return canvas.message(_NOTHING)
+    count = result.settings["particles"]
+    some = np.random.default_rng(result.seed).choice(count, min(count, _MOST_POINTS), replace=False)
+    points = {name: draws[some] for name, draws in result.draws.items()}
+    kept = _most_correlated(points)
+    if names is not None:
+        kept = canvas.checked_names(names, known, "unknown parameter")
+    scales = [_Scale([result.draws[name]], true.get(name)) for name in kept]
+    side = max(1.35 * len(kept) + 0.8, 4.8)
+    figure = canvas.new_figure(side, side)
+    cells = figure.add_gridspec(len(kept), len(kept))
+    for column, row in itertools.combinations_with_replacement(range(len(kept)), 2):
+        axes, across, up = (
+            canvas.styled(figure.add_subplot(cells[row, column])),
+            kept[column],
+            kept[row],
+        )
+        if row == column:
+            _histogram(axes, result.draws[across], scales[row], BLUE, "")
+            _finish_marginal(axes, scales[row], true.get(across))
+        else:
+            style = {"markersize": 2.2, "markeredgewidth": 0, "alpha": 0.25, "rasterized": True}
+            axes.plot(points[across], points[up], "o", color=BLUE, **style)
+            if across in true and up in true:
+                axes.plot(true[across], true[up], "+", color=RED, markersize=10, markeredgewidth=2)
+            scales[column].apply(axes, "x")
+            scales[row].apply(axes, "y")
+        _label_edges(
+            axes, across if row == len(kept) - 1 else None, up if row > column == 0 else None
+        )
+    return canvas.finish(figure, [_left_out("The most correlated", kept, known, names)])
+
+
+def checked_truth(results: Sequence[Result], truth: Mapping[str, float] | None) -> dict[str, float]:
+    known = tuple(n for result in results for n in (*result.problem.priors, *result.problem.fixed))
+    given = named(truth, "truth", '{"k": 0.5}')
+    for name in given:
+        position(name, tuple(dict.fromkeys(known)), "parameter")
+    return {name: finite_number(value, f"truth, {name!r}") for name, value in given.items()}
+
+
+class _Scale:
+    """An axis that holds the bulk of some draws: logarithmic if they span orders of magnitude."""
+
+    def __init__(self, samples: Sequence[Floats], truth: float | None) -> None:
+        ends = [end for draws in samples for end in np.quantile(draws, [0.001, 0.999])]
+        ends += [] if truth is None else [truth]
+        low, high = min(ends), max(ends)
+        self.is_log = bool(low > 0 and high > 30 * min(np.median(draws) for draws in samples))
+        low, high = self.forward(np.array([low, high]))
+        margin = 0.06 * (high - low) or 0.05 * abs(low) or 1.0
+        self.ends = np.array([low - margin, high + margin])
+
+    def forward(self, values: Floats) -> Floats:
+        return np.log(np.maximum(values, 1e-300)) if self.is_log else values
+
+    def back(self, values: Floats) -> Floats:
+        return np.exp(np.clip(values, -690, 690)) if self.is_log else values
+
+    def apply(self, axes: Axes, which: str) -> None:
+        axis = axes.xaxis if which == "x" else axes.yaxis
+        axes.set(**{f"{which}scale": "log"} if self.is_log else {})
+        axes.set(**{f"{which}lim": self.back(self.ends)})
+        axis.set_major_locator(
+            LogLocator(numticks=4) if self.is_log else MaxNLocator(4, steps=[1, 2, 5, 10])
+        )
+        axis.set_minor_locator(NullLocator())
+
+
+def _histogram(axes: Axes, draws: Floats, scale: _Scale, colour: str, label: str) -> None:
+    """Each result has its own bins, so that a narrow posterior keeps its shape beside a wide one."""
+    values = scale.forward(draws)
+    low, high = np.quantile(values, [0.001, 0.999])
+    bins = int(np.clip(2 * len(np.unique(values)) ** (1 / 3), 10, 60))
+    pad = max(0.005 * (scale.ends[1] - scale.ends[0]) - (high - low) / 2, 0)
+    edges = np.unique(np.linspace(low - pad, high + pad, bins + 1))
+    density = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
+    axes.stairs(density, scale.back(edges), fill=True, color=colour, alpha=0.3, linewidth=0)
+    axes.stairs(density, scale.back(edges), color=colour, linewidth=1.2, label=label)
+
+
+def _prior(axes: Axes, prior: Prior, scale: _Scale) -> None:
+    grid = scale.back(np.linspace(scale.ends[0], scale.ends[1], 200))
+    with np.errstate(all="ignore"):
+        density = np.exp(prior.log_density(grid)) * (grid if scale.is_log else 1)
+    top = axes.get_ylim()[1]
+    axes.plot(grid, density, "--", color=GREY, linewidth=1.1, label="prior")
+    axes.set_ylim(0, top)
+
+
+def _finish_marginal(axes: Axes, scale: _Scale, truth: float | None) -> None:
+    if truth is not None:
+        axes.axvline(truth, color=RED, linewidth=1.6, label="truth")
+    scale.apply(axes, "x")
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+
+
+def _label_edges(axes: Axes, below: str | None, beside: str | None) -> None:
+    axes.tick_params(labelsize=8, labelbottom=below is not None, labelleft=beside is not None)
+    axes.tick_params(axis="x", labelrotation=35)
+    for axis, name in ((axes.xaxis, below), (axes.yaxis, beside)):
+        axis.set_label_text(
+            canvas.label(name or ""), fontsize=10 if len(name or "") < 16 else 7, **PLAIN
+        )
+        axis.get_offset_text().set(visible=name is not None, fontsize=8)
+
+
+def _most_correlated(points: Mapping[str, Floats]) -> list[str]:
+    names = list(points)
+    if len(names) <= _MOST_PAIRED:
+        return names
+    ranks = np.array([values.argsort().argsort() for values in points.values()], dtype=float)
+    ranks -= ranks.mean(axis=1, keepdims=True)
+    strongest = np.abs(ranks @ ranks.T * (1 - np.eye(len(names)))).max(axis=1)
+    return [names[i] for i in sorted(np.argsort(-strongest, kind="stable")[:_MOST_PAIRED])]
+
+
+def _left_out(which: str, kept: Sequence[str], known: Sequence[str], names: Names) -> str:
+    note = f"{which} {len(kept)} of {len(known):,} parameters; choose others with names="
+    return note if names is None and len(kept) < len(known) else ""
+
+
+def _labels(results: Sequence[Result], given: Names) -> list[str]:
+    """By default, whatever tells the results apart."""
+    if given is not None:
+        labels = [given] if isinstance(given, str) else given
+        if not isinstance(labels, Sequence) or len(labels) != len(results):
+            raise InputError(f"labels must be {len(results)} names, one for each result.")
+        # Matplotlib leaves a label out of the legend if it starts with an underscore.
+        return [f" {canvas.label(str(label))}" for label in labels]
+    if len(results) == 1:
+        return ["posterior"]
+    facts = [(error_name(r.error), solver_text(r.solver), r.method) for r in results]
+    differing = [i for i in range(3) if len({fact[i] for fact in facts}) > 1]
+    labels = [", ".join(fact[i] for i in differing) or "result" for fact in facts]
+    return [f"{text} {i}" if labels.count(text) > 1 else text for i, text in enumerate(labels, 1)]

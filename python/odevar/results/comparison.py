@@ -1,0 +1,109 @@
+"""Models of the same data, ranked by their evidence."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from odevar.arrays import Floats
+from odevar.checks import named, shown
+from odevar.definition import Problem
+from odevar.exceptions import InputError
+from odevar.results.result import Result
+from odevar.results.table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_HEADER = ("model", "log_evidence", "error", "log_bayes_factor", "probability")
+
+
+class Comparison(Table):
+    """`log_evidence`, its Monte Carlo `error` and `probability` map names to values, best first."""
+
+    def __init__(self, results: Mapping[str, Result]) -> None:
+        ranked = dict(sorted(results.items(), key=lambda pair: -pair[1].log_evidence))
+        self.best = next(iter(ranked))
+        self.log_evidence = {name: result.log_evidence for name, result in ranked.items()}
+        self.error = {name: result.log_evidence_error for name, result in ranked.items()}
+        top = self.log_evidence[self.best]
+        self._factors = {name: value - top for name, value in self.log_evidence.items()}
+        total = sum(map(math.exp, self._factors.values()))
+        self.probability = {name: math.exp(gap) / total for name, gap in self._factors.items()}
+        cells = [
+            [
+                name,
+                f"{value:.2f}",
+                "-" if error is None else f"{error:.2f}",
+                f"{gap:.2f}",
+                f"{p:.3g}",
+            ]
+            for name, value, error, gap, p in self._records()
+        ]
+        warnings = [
+            f"The run of {name!r} gave warnings, so its evidence may be off. See its summary."
+            for name, result in ranked.items()
+            if result.diagnostics.get("warnings")
+        ]
+        super().__init__(_HEADER, cells, list(self._notes()), warnings)
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(self._records(), columns=list(_HEADER)).astype({"error": float})
+
+    def _records(self) -> list[tuple[str, float, float | None, float, float]]:
+        return [
+            (name, value, self.error[name], self._factors[name], self.probability[name])
+            for name, value in self.log_evidence.items()
+        ]
+
+    def _notes(self) -> Iterator[str]:
+        yield (
+            "The probabilities take the models as equally likely beforehand. Evidence depends on "
+            "the priors: a wider prior lowers it."
+        )
+        first, second, *_ = self.log_evidence
+        if -self._factors[second] < 2 * math.hypot(self.error[first] or 0, self.error[second] or 0):
+            yield (
+                f"The gap between {first!r} and {second!r} is within its Monte Carlo error. More "
+                "particles would settle their order."
+            )
+
+
+def compare(results: Mapping[str, Result]) -> Comparison:
+    """Ranks results for the same data by evidence, with each model's posterior probability."""
+    given = named(results, "results", '{"SIR": sir_result, "SEIR": seir_result}')
+    if len(given) < 2:
+        raise InputError(f"compare needs at least two results, and got {len(given)}.")
+    for name, result in given.items():
+        if not isinstance(result, Result):
+            raise InputError(f"results, {name!r}: {shown(result)} is not a result of ov.fit.")
+    (first, ours), *others = ((name, _observations(r.problem)) for name, r in given.items())
+    for name, theirs in others:
+        if ours.shape != theirs.shape:
+            raise _different(first, name, f"they use {len(ours):,} and {len(theirs):,} values")
+        if (differs := (ours != theirs).any(axis=1)).any():
+            time = min(ours[differs][0, 0], theirs[differs][0, 0])
+            raise _different(first, name, f"a value or its censoring differs at t = {time:.10g}")
+    return Comparison(given)
+
+
+def _different(first: str, second: str, cause: str) -> InputError:
+    return InputError(
+        f"{first!r} and {second!r} were fitted to different data: {cause}. Evidence compares "
+        "models only on the same observations, so fit both to the same rows and columns."
+    )
+
+
+def _observations(problem: Problem) -> Floats:
+    """Sorted (time, value, censoring), as neither names nor order change what was observed."""
+    parts = []
+    for each in problem.spec.experiments:
+        at = np.nonzero(~np.isnan(each.values))
+        parts.append(np.column_stack([each.times[at[0]], each.values[at], each.censoring[at]]))
+    table = np.concatenate(parts)
+    return np.asarray(table[np.lexsort(table.T[::-1])])

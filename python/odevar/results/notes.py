@@ -1,0 +1,101 @@
+"""What a reader of the posterior table should know about the run, in plain sentences."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from odevar.checks import is_number
+from odevar.definition import ErrorModel, KalmanError, MarkovError, Solver
+from odevar.results.table import number, share
+
+if TYPE_CHECKING:
+    from odevar.results.result import Result
+
+_NOTABLE_SHIFT = 0.25  # in posterior sds
+_LEAST_OVERLAP = 0.05
+
+
+def notes_on(result: Result) -> list[str]:
+    notes = [] if result.draws else ["Every parameter is fixed."]
+    notes += [f"Log evidence {evidence_text(result)}.", _draws(result), *_failures(result)]
+    return [*notes, _solver(result), *_error_unknowns(result), *_solver_effect(result)]
+
+
+def evidence_text(result: Result) -> str:
+    error = result.log_evidence_error
+    return f"{result.log_evidence:.2f}" + ("" if error is None else f" +- {max(error, 0.01):.2f}")
+
+
+def error_name(error: ErrorModel) -> str:
+    if isinstance(error, MarkovError) and is_number(error.shape):
+        return f"MarkovError({error.shape:g}, {error.scale:.4g})"
+    return type(error).__name__
+
+
+def solver_text(solver: Solver) -> str:
+    kind = f"rtol {solver.rtol:g}" if solver.step is None else f"step {solver.step:g}"
+    return f"{solver.method} at {kind}"
+
+
+def _draws(result: Result) -> str:
+    diagnostics, count = result.diagnostics, result.settings["particles"]
+    text = f"{count:,} draws"
+    if "effective_draws" in diagnostics:
+        rounded = float(f"{diagnostics['effective_draws']:.2g}")
+        text += f", of which about {min(rounded, count):,.0f} are effective"
+    elif result.draws and "distinct_draws" in diagnostics:
+        text += f", with {diagnostics['distinct_draws']:,} distinct parameter values"
+    return f"{text}. Seed {result.seed}."
+
+
+def _failures(result: Result) -> Iterator[str]:
+    if failed := result.diagnostics.get("failed_share"):
+        yield (
+            f"Of the draws from the prior, {share(failed)} failed to solve or could not produce "
+            "the data, and got weight zero."
+        )
+    if lost := result.diagnostics.get("failed_particles"):
+        yield f"Particles that failed to solve or to produce the data got weight zero: {lost:,}."
+
+
+def _solver(result: Result) -> str:
+    given = result.problem.solver
+    chosen = "" if given and (given.step or given.rtol) else ", chosen automatically"
+    text = f"Solver: {solver_text(result.solver)}{chosen}"
+    if isinstance(result.error, KalmanError | MarkovError):
+        return f"{text}. Its error is counted by {error_name(result.error)}."
+    return f"{text}. Its error is not counted (NoError)."
+
+
+def _error_unknowns(result: Result) -> Iterator[str]:
+    for name, draws in result.error_draws.items():
+        low, median, high = map(number, np.quantile(draws, [0.025, 0.5, 0.975]))
+        yield f"The error model's {name} is {median} (95% interval {low} to {high})."
+
+
+def _solver_effect(result: Result) -> Iterator[str]:
+    diagnostics, solver = result.diagnostics, result.solver
+    if not (shares := diagnostics.get("solver_share")):
+        return
+    kind = "rtol" if solver.step is None else "step"
+    sufficient = diagnostics.get(f"sufficient_{kind}")
+    if sufficient is None or sufficient >= getattr(solver, kind):
+        yield f"At this {kind} the solver's error does not matter to the posterior."
+        return
+    name = max(shares, key=shares.get)
+    effect = f"The solver accounts for {shares[name]:.0%} of the width of the interval of {name!r}"
+    effect += ", and no more of any other." if len(shares) > 1 else "."
+    shifts = diagnostics["solver_shift"]
+    moved = max(shifts, key=lambda name: abs(shifts[name]))
+    if diagnostics["solver_overlap"] < _LEAST_OVERLAP:
+        effect = (
+            "The solver has changed the posterior so much that its share of each interval "
+            "cannot be measured well."
+        )
+    elif abs(shifts[moved]) > _NOTABLE_SHIFT:
+        effect += f" It moves the mean of {moved!r} by {abs(shifts[moved]):.1f} sd."
+    article = "An" if kind == "rtol" else "A"
+    yield f"{effect} {article} {kind} of {sufficient:g} would remove its effect."

@@ -1,0 +1,54 @@
+"""Each row's log likelihood, for cross-validation."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from odevar.arrays import Floats
+from odevar.definition import KalmanError, MarkovError, Solver
+from odevar.inference.engine import Engine
+from odevar.inference.unknowns import error_spec
+from odevar.runtime.resources import check_memory, thread_count
+
+if TYPE_CHECKING:
+    from odevar.results.result import Result
+
+# In the mean total log likelihood: twice what fit aims for when it chooses the solver.
+_NEGLIGIBLE_GAP = 0.1
+_PROBE_SETS = 64
+_RTOL = 1e-9
+
+
+def pointwise_log_likelihood(result: Result) -> Floats | None:
+    if isinstance(result.error, MarkovError):
+        return None
+    spec, sets = result.problem.spec, result._sets()
+    engine, solver = Engine(spec, thread_count(None)), result.solver
+    if isinstance(result.error, KalmanError):
+        if (accurate := _accurate_stand_in(result, engine, sets[:, :_PROBE_SETS])) is None:
+            return None
+        solver = accurate
+    check_memory(
+        2 * engine.rows * sets.shape[1],
+        f"The log likelihood of {engine.rows:,} rows at {sets.shape[1]:,} draws",
+        "Fit with fewer particles.",
+    )
+    has_data = np.concatenate([np.isfinite(each.values).any(axis=1) for each in spec.experiments])
+    return np.asarray(engine.likelihood(solver).pointwise(sets[: spec.parameters])[has_data].T)
+
+
+def _accurate_stand_in(result: Result, engine: Engine, sets: Floats) -> Solver | None:
+    """An accurate solver, if its likelihood is as good as the same as the fit's own."""
+    own = engine.likelihood(result.solver, error_spec(result.error)).evaluate(sets)
+    rtol = max(min(_RTOL, (result.solver.rtol or 1.0) / 10), 1e-13)
+    for method in (
+        ["rosenbrock"] if result.solver.method == "rosenbrock" else ["dopri5", "rosenbrock"]
+    ):
+        solver = Solver(method, rtol=rtol, max_steps=500_000)
+        accurate = engine.explain(sets[: engine.spec.parameters], solver)
+        if not accurate.capped.any():
+            gap = np.abs(own - accurate.log_likelihood).mean()
+            return solver if gap < _NEGLIGIBLE_GAP else None
+    return None

@@ -1,0 +1,121 @@
+"""Trajectories and solver errors at a result's draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from odevar.arrays import Floats
+from odevar.checks import positive_integer
+from odevar.definition import KalmanError
+from odevar.runtime.resources import check_memory, thread_count
+from odevar.runtime.seeds import Seed, checked_seed, derived_seed
+from odevar.simulation.paths import Paths
+from odevar.simulation.prediction import Prediction, check_room, make_prediction
+from odevar.simulation.timeline import Setting, Timeline, chosen_experiment, spec_of
+
+if TYPE_CHECKING:
+    from odevar.results.result import Result
+
+
+def setting_of(result: Result, experiment: str | int | None, threads: int | None = None) -> Setting:
+    name = chosen_experiment(result.problem, experiment)
+    return Setting(result.problem, name, result.solver, result.error, thread_count(threads))
+
+
+def sample(result: Result, draws: int, seed: Seed = None) -> tuple[Floats, int]:
+    """Some of the result's sets, each used as evenly as possible, and a seed for what follows."""
+    count, sets = positive_integer(draws, "draws"), result._sets()
+    check_room(len(sets) + 2, count, 1)
+    seed = derived_seed(result.seed, "prediction") if seed is None else checked_seed(seed)
+    rng, size = np.random.default_rng(derived_seed(seed, "sets")), sets.shape[1]
+    chosen = np.resize(rng.choice(size, min(count, size), replace=False), count)
+    return sets.take(chosen, axis=1), seed
+
+
+def predict(
+    result: Result, setting: Setting, t: ArrayLike | None, draws: int, seed: Seed
+) -> Prediction:
+    return make_prediction(setting, setting.checked_times(t), *sample(result, draws, seed))
+
+
+def collect(
+    paths: Paths,
+    make: Callable[[Floats, int], Floats],
+    sets: Floats,
+    seed: int,
+    rows: ArrayLike | None = None,
+) -> Floats:
+    """`make`, a batch at a time, as (draws, rows, states)."""
+    kept = np.arange(paths.engine.rows) if rows is None else np.asarray(rows)
+    check_room(paths.engine.states, sets.shape[1], len(kept))
+    values = np.empty((sets.shape[1], len(kept), paths.engine.states))
+    for part, key in paths.batches(sets.shape[1], seed):
+        values[part] = make(sets[:, part], key)[kept].transpose(2, 0, 1)
+    return values
+
+
+def sigma(result: Result) -> Floats:
+    if result._make_sigma is not None:
+        return result._make_sigma()
+    paths, sets = _at_the_data(result, None), result._sets()
+    check_memory(
+        sets.shape[1] * paths.engine.rows * paths.engine.states,
+        f"sigma for {sets.shape[1]:,} draws at {paths.engine.rows:,} times",
+        "Call solver_error(draws=...), which takes fewer.",
+    )
+    return collect(paths, paths.sigma, sets, derived_seed(result.seed, "sigma"))
+
+
+def solver_error(
+    result: Result,
+    t: ArrayLike | None,
+    experiment: str | int | None,
+    draws: int,
+    seed: Seed,
+    threads: int | None,
+) -> tuple[Floats, Floats]:
+    """The times, and the signed errors at them."""
+    sets, key = sample(result, draws, seed)
+    if t is None and experiment is None:
+        paths = _at_the_data(result, threads)
+        return result.t, collect(paths, paths.signed_error, sets, key)
+    setting = setting_of(result, experiment, threads)
+    data_times = spec_of(result.problem, setting.experiment).times
+    wanted = data_times if t is None else setting.checked_times(t)
+    if t is None or result.solver.step is None or not isinstance(result.error, KalmanError):
+        return wanted, _signed_error(setting, wanted, sets, key)
+    # KalmanError stops at every time it is given, which would shorten the steps and so the error.
+    before, after = _steps_around(setting, wanted, result.solver.step)
+    early, late = np.split(_signed_error(setting, np.concatenate([before, after]), sets, key), 2, 1)
+    share = (wanted - before) / np.where(after > before, after - before, 1.0)
+    return wanted, early + share[:, None] * (late - early)
+
+
+def _at_the_data(result: Result, threads: int | None) -> Paths:
+    return Paths(result.problem.spec, [result.solver], result.error, thread_count(threads))
+
+
+def _signed_error(setting: Setting, t: Floats, sets: Floats, seed: int) -> Floats:
+    timeline = Timeline(setting, t)
+    return collect(timeline.paths, timeline.signed_error, sets, seed, timeline.rows)
+
+
+def _steps_around(setting: Setting, t: Floats, step: float) -> tuple[Floats, Floats]:
+    """The ends of the step that holds each time. Each gap between stops is divided equally."""
+    spec, data = Timeline(setting, t).spec, spec_of(setting.problem, setting.experiment)
+    jumps = [jump.time for jump in spec.jumps]
+    stops = np.unique(np.concatenate([[spec.t0], data.times, jumps, spec.switches]))
+    stops = np.append(stops, stops[-1] + step * (1 + max(t.max() - stops[-1], 0) // step))
+    gap = np.minimum(np.searchsorted(stops, t, side="right"), len(stops) - 1) - 1
+    begin, end = stops[gap], stops[gap + 1]
+    count = np.maximum(np.ceil((end - begin) / step - 1e-9), 1)
+    place = (t - begin) / (end - begin) * count
+    before, after = (
+        np.where(k >= count, end, begin + (end - begin) * k / count)
+        for k in (np.floor(place + 1e-9), np.ceil(place - 1e-9))
+    )
+    return before, after

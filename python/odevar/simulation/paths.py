@@ -1,0 +1,106 @@
+"""Trajectories for many parameter sets, with the solver's error drawn from its model."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from odevar.arrays import Floats
+from odevar.definition import ErrorModel, KalmanError, MarkovError, Solver
+from odevar.inference.engine import NO_ERROR, Engine
+from odevar.inference.unknowns import error_spec
+from odevar.native import core
+from odevar.runtime.seeds import derived_seed
+from odevar.spec import ErrorSpec, ProblemSpec
+
+_SMOOTHING_PARTICLES = 256
+_MOST_HISTORY = 10_000_000  # numbers that one filter over sigma keeps
+_BATCH_NUMBERS = 4_000_000
+_LEAST_BATCH, _LARGEST_BATCH = 64, 8192
+
+
+class Paths:
+    """Arrays are (rows, states, sets), and NaN where a solve has failed.
+
+    A set that runs out of steps passes to the next of `solvers`. The error is conditioned on
+    whatever data the spec holds.
+    """
+
+    def __init__(
+        self, spec: ProblemSpec, solvers: Sequence[Solver], error: ErrorModel, threads: int
+    ) -> None:
+        self.engine, self.solvers, self.error = Engine(spec, threads), solvers, error
+        self._error_spec = error_spec(error, inner_particles=1)
+
+    def batches(self, count: int, seed: int) -> Iterator[tuple[slice, int]]:
+        """Parts of bounded memory, each with its own seed. They do not depend on the threads."""
+        columns = len(self.engine.spec.experiments[0].families)
+        per_set = self.engine.rows * (self.engine.states + 3 * columns)
+        size = min(max(_BATCH_NUMBERS // per_set // _LEAST_BATCH, 1) * _LEAST_BATCH, _LARGEST_BATCH)
+        for first in range(0, count, size):
+            yield slice(first, min(first + size, count)), derived_seed(seed, f"batch {first}")
+
+    def uncorrected(self, sets: Floats) -> Floats:
+        """The path that the solver follows when nothing corrects it."""
+        plain = ErrorSpec("kalman") if isinstance(self.error, KalmanError) else NO_ERROR
+        return self._solve(sets[: self.engine.spec.parameters], plain, 0)
+
+    def accurate(self, sets: Floats) -> Floats:
+        own, stiff = sets[: self.engine.spec.parameters], self.solvers[0].method == "rosenbrock"
+        return _finite_or_nan(self.engine.accurate_trajectories(own, stiff=stiff)[0])
+
+    def true(self, sets: Floats, seed: int) -> Floats:
+        """One draw of the true trajectory for each set."""
+        if isinstance(self.error, KalmanError):
+            return self._solve(sets, self._error_spec, seed)
+        if isinstance(self.error, MarkovError):
+            return self.uncorrected(sets) + self.signed_error(sets, seed)
+        return self.uncorrected(sets)
+
+    def signed_error(self, sets: Floats, seed: int) -> Floats:
+        """One draw of the true trajectory less the uncorrected path."""
+        if isinstance(self.error, KalmanError):
+            return self.true(sets, seed) - self.uncorrected(sets)
+        sigma = self.sigma(sets, seed)
+        return np.asarray(sigma * np.random.default_rng(seed).normal(size=sigma.shape))
+
+    def sigma(self, sets: Floats, seed: int, repeats: int = 8) -> Floats:
+        """Under KalmanError, the root mean square of `repeats` signed errors for each set."""
+        engine = self.engine
+        if isinstance(self.error, KalmanError):
+            path, total = self.uncorrected(sets), np.zeros(())
+            for repeat in range(repeats):
+                total = np.hypot(total, self.true(sets, derived_seed(seed, str(repeat))) - path)
+            return np.asarray(total / np.sqrt(repeats))
+        if not isinstance(self.error, MarkovError):
+            return np.zeros((engine.rows, engine.states, sets.shape[1]))
+        affordable = max(_MOST_HISTORY // (engine.rows * engine.states), 32)
+        has_data = any(np.isfinite(each.values).any() for each in engine.spec.experiments)
+        particles = min(_SMOOTHING_PARTICLES, affordable) if has_data else 1
+        plan = engine.plan(self.solvers[0], self._error_spec)
+        return _finite_or_nan(core.sigma_paths(plan, sets, particles, seed, engine.threads))
+
+    def arguments(self, sets: Floats, x: Floats) -> Floats:
+        """The families' mean, spread and df at states `x`, as (rows, 3, columns, sets)."""
+        return core.forecasts(self.engine.problem, sets, x, self.engine.threads)
+
+    def _solve(self, sets: Floats, error: ErrorSpec, seed: int) -> Floats:
+        x, capped = self.engine.trajectories(sets, self.solvers[0], error, seed)
+        for solver in self.solvers[1:]:
+            if (left := np.flatnonzero(capped)).size:
+                again = self.engine.trajectories(sets[:, left], solver, error, seed ^ 1)
+                x[..., left], capped[left] = again
+        return _finite_or_nan(x)
+
+
+def with_stiff_fallback(solver: Solver, given: Solver | None) -> list[Solver]:
+    """Where the user left the method open, a solve that turns stiff can still finish."""
+    is_open = given is None or (given.method is None and given.estimate is None)
+    if solver.step is not None or solver.method == "rosenbrock" or not is_open:
+        return [solver]
+    return [solver, dataclasses.replace(solver, method="rosenbrock", estimate=None)]
+
+
+def _finite_or_nan(values: Floats) -> Floats:
+    values[np.isinf(values)] = np.nan
+    return values

@@ -1,0 +1,165 @@
+"""What the priors alone say about the data."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from odevar.arrays import Floats
+from odevar.checks import positive_integer, shown
+from odevar.definition import ErrorModel, KalmanError, NoError, Problem, Solver
+from odevar.exceptions import InferenceWarning
+from odevar.inference.engine import Engine
+from odevar.inference.solver_choice import is_complete, with_method
+from odevar.inference.unknowns import Priors, check_error, check_problem, hyperpriors
+from odevar.runtime.progress import progress_bar
+from odevar.runtime.resources import thread_count
+from odevar.runtime.seeds import Seed, checked_seed, derived_seed
+from odevar.simulation.noise import Noise
+from odevar.simulation.paths import Paths, with_stiff_fallback
+from odevar.simulation.prediction import Prediction, check_room, make_prediction, warn_of_failures
+from odevar.simulation.timeline import Setting, chosen_experiment
+from odevar.spec import ProblemSpec
+
+_RTOL = 1e-7
+_MOST_STEPS = 100_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Batch:
+    """`parameters` is (count, names), and `data` is (count, rows, columns), NaN where `failed`.
+
+    Rows are the problem's in time order, one experiment after another. `t` holds their times, and
+    `observed` the problem's own data in that layout.
+    """
+
+    names: tuple[str, ...]
+    parameters: Floats
+    columns: tuple[str, ...]
+    t: Floats
+    data: Floats
+    failed: NDArray[np.bool_]
+    observed: Floats
+
+    def __repr__(self) -> str:
+        return (
+            f"Batch({len(self.data):,} draws, {self.failed.sum():,} failed, parameters "
+            f"{shown(self.names)}, {len(self.t):,} rows, columns {shown(self.columns)})"
+        )
+
+
+def simulate_batch(
+    problem: Problem,
+    count: int,
+    error: ErrorModel | None = None,
+    *,
+    seed: Seed = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Batch:
+    """Pairs of parameters from the priors and data at the problem's times, solver error included.
+
+    No `error` means `KalmanError()`. If the problem has no step or rtol, solves are accurate.
+    """
+    error = _checked_error(problem, error)
+    count = positive_integer(count, "count")
+    seed, threads = checked_seed(seed), thread_count(threads)
+    experiments = problem.spec.experiments
+    observed = np.concatenate([each.values for each in experiments])
+    check_room(observed.size + 2 * len(problem.priors) + 2, count, 1)
+    sets, solver = _prior_sets(problem, error, count, seed, threads)
+    solvers = with_stiff_fallback(solver, problem.solver)
+    paths = Paths(_without_data(problem.spec), solvers, error, threads)
+    noise = Noise(problem.observe, experiments[0])
+    data = np.empty((count, *observed.shape))
+    with progress_bar("Simulating", progress) as show:
+        for part, key in paths.batches(count, seed):
+            data[part] = _draw_data(paths, noise, sets[:, part], key).transpose(2, 0, 1)
+            show(part.stop / count)
+    failed = np.asarray(np.isnan(data).any(axis=(1, 2)))
+    data[failed] = np.nan
+    if failed.any():
+        warnings.warn(
+            f"{failed.sum():,} of {count:,} simulations ({failed.mean():.1%}) failed: the solution "
+            "overflowed, turned NaN or ran out of steps, or a family's argument left its range. "
+            "Their data are NaN. Drop them with ~batch.failed, or use narrower priors.",
+            InferenceWarning,
+            stacklevel=2,
+        )
+    parameters = np.ascontiguousarray(sets[: len(problem.priors)].T)
+    t = np.concatenate([each.times for each in experiments])
+    return Batch(tuple(problem.priors), parameters, problem.columns, t, data, failed, observed)
+
+
+def prior_predictive(
+    problem: Problem,
+    t: ArrayLike | None = None,
+    draws: int = 1000,
+    *,
+    error: ErrorModel | None = None,
+    experiment: str | int | None = None,
+    seed: Seed = None,
+    threads: int | None = None,
+) -> Prediction:
+    """Trajectories and observations that the priors allow, before any data are seen.
+
+    No `t` means the data's times. `error` is as in `simulate_batch`.
+    """
+    error = _checked_error(problem, error)
+    name, count = chosen_experiment(problem, experiment), positive_integer(draws, "draws")
+    seed, threads = checked_seed(seed), thread_count(threads)
+    check_room(len(problem.priors) + 8, count, 1)
+    sets, solver = _prior_sets(problem, error, count, seed, threads)
+    setting = Setting(problem, name, solver, error, threads, given_data=False)
+    prediction = make_prediction(setting, setting.checked_times(t), sets, seed)
+    warn_of_failures(prediction.t, *prediction.observations.values())
+    return prediction
+
+
+def _checked_error(problem: Problem, error: ErrorModel | None) -> ErrorModel:
+    check_problem(problem)
+    if error is None:
+        return KalmanError() if is_complete(problem.solver) else NoError()
+    check_error(problem, error)
+    return error
+
+
+def _prior_sets(
+    problem: Problem, error: ErrorModel, count: int, seed: int, threads: int
+) -> tuple[Floats, Solver]:
+    """Draws of every unknown, and a complete solver that suits them."""
+    priors = Priors([*problem.priors.values(), *hyperpriors(error).values()])
+    sets = priors.draw(count, derived_seed(seed, "priors"), threads)
+    probes = sets[: len(problem.priors), :64]
+    solver = with_method(problem.solver, Engine(_without_data(problem.spec), threads), probes)
+    if not is_complete(solver):
+        solver = dataclasses.replace(solver, rtol=_RTOL, max_steps=solver.max_steps or _MOST_STEPS)
+    return sets, solver
+
+
+def _without_data(spec: ProblemSpec) -> ProblemSpec:
+    blank = (
+        dataclasses.replace(
+            each, values=np.full_like(each.values, np.nan), censoring=np.zeros_like(each.censoring)
+        )
+        for each in spec.experiments
+    )
+    return ProblemSpec(spec.parameters, tuple(blank))
+
+
+def _draw_data(paths: Paths, noise: Noise, sets: Floats, seed: int) -> Floats:
+    x = paths.true(sets, seed)
+    arguments = paths.arguments(sets, x)
+    values = noise.limited(
+        noise.draw(arguments, np.random.default_rng(derived_seed(seed, "noise")))
+    )
+    values[..., np.isnan(x).any(axis=(0, 1))] = np.nan
+    # A negative mean is the model's fault only if it is there without the drawn error too.
+    negative = noise.impossible(arguments)
+    if (doubtful := np.flatnonzero(negative.any(axis=(0, 1)))).size:
+        plain = paths.arguments(sets[:, doubtful], paths.uncorrected(sets[:, doubtful]))
+        confirmed = (noise.impossible(plain) & negative[..., doubtful]).any(axis=(0, 1))
+        values[..., doubtful[confirmed]] = np.nan
+    return values
