@@ -18,6 +18,8 @@ def check_writable(path: PathLike) -> Path:
     target = _target(path)
     with _explained(path):
         _create_beside(target).unlink()
+        with contextlib.suppress(FileNotFoundError):
+            target.stat()  # fails if the name is too long
     return target
 
 

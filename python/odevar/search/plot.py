@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 _LABEL = "log marginal likelihood"
 _SHAPE, _SCALE = r"shape $\alpha$", r"scale $\beta$"
-_CLOSE_POINTS = 12  # on each side of the best one
+_FRAMED, _COLOURED = 10, 50  # of the best points, in the closer view
+_MARGIN = 5  # points
 
 
 def plot_search(search: "Search") -> Figure:
@@ -28,12 +29,15 @@ def plot_search(search: "Search") -> Figure:
         return _line(scales, values[0], f"{_SCALE}, with shape {shapes[0]:g}")
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     whole, close = figure.subplots(1, 2)
-    row, column = np.unravel_index(values.argmax(), values.shape)
-    down, across = (slice(max(i - _CLOSE_POINTS, 0), i + _CLOSE_POINTS + 1) for i in (row, column))
-    _heat_map(figure, whole, shapes, scales, values)
-    _heat_map(figure, close, shapes[down], scales[across], values[down, across])
+    best = np.unravel_index(np.argsort(-values, axis=None, kind="stable")[:_FRAMED], values.shape)
+    row, column = (index[0] for index in best)
+    down, across = (slice(max(i.min() - _MARGIN, 0), i.max() + _MARGIN + 1) for i in best)
+    # A few hopeless points would otherwise take up all the colours.
+    coloured = max(int(0.9 * np.isfinite(values).sum()), _FRAMED)
+    _heat_map(whole, shapes, scales, values, coloured)
+    _heat_map(close, shapes[down], scales[across], values[down, across], min(coloured, _COLOURED))
     whole.set_title("The whole grid (white: every particle lost)")
-    close.set_title("Around the best point")
+    close.set_title("Around the best points")
     if np.isfinite(values).any():
         for axes in (whole, close):
             _mark(axes, shapes[row], scales[column], f"({shapes[row]:g}, {scales[column]:g})")
@@ -56,10 +60,9 @@ def _line(x: Floats, values: Floats, label: str) -> Figure:
     return figure
 
 
-def _heat_map(figure: Figure, axes: Axes, shapes: Floats, scales: Floats, values: Floats) -> None:
-    finite = values[np.isfinite(values)]
-    # A few hopeless points would otherwise take up all the colours.
-    low, high = np.quantile(finite, [0.1, 1]) if finite.size else (0, 1)
+def _heat_map(axes: Axes, shapes: Floats, scales: Floats, values: Floats, coloured: int) -> None:
+    finite = np.sort(values[np.isfinite(values)])[-coloured:]
+    low, high = finite[[0, -1]] if finite.size else (0, 1)
     axes.set(xlabel=_SHAPE, ylabel=_SCALE, xscale=_axis_scale(shapes), yscale=_axis_scale(scales))
     mesh = axes.pcolormesh(
         _edges(shapes),
@@ -71,7 +74,7 @@ def _heat_map(figure: Figure, axes: Axes, shapes: Floats, scales: Floats, values
         rasterized=True,
     )
     if finite.size:
-        figure.colorbar(mesh, ax=axes, label=_LABEL, extend="min")
+        axes.figure.colorbar(mesh, ax=axes, label=_LABEL, extend="min")
 
 
 def _mark(axes: Axes, x: float, y: float, where: str) -> None:
