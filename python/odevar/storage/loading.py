@@ -18,6 +18,7 @@ from odevar.runtime.files import PathLike
 from odevar.runtime.resources import check_memory
 from odevar.storage.json_values import from_json
 from odevar.storage.layout import FORMAT, has_broken_seal
+from odevar.storage.origin import LOADED, Origin
 
 _HDF5_START = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = "this is not a result of odevar. Give a file from Result.save or `odevar fit`."
@@ -88,7 +89,7 @@ def _result(file: Any) -> Result:
         return {name: _floats(file, f"{group}/{variables[name]}", (1, count))[0] for name in names}
 
     evidence_error = from_json(saved["log_evidence_error"])
-    return Result(
+    result = Result(
         method=choice(saved["method"], "The stored method", ("fit", "particle_filter")),
         problem=problem,
         solver=solver_from_dict(saved["solver"]),
@@ -101,6 +102,8 @@ def _result(file: Any) -> Result:
         diagnostics=dict(diagnostics),
         _make_sigma=make_sigma,
     )
+    LOADED[result] = Origin(*(str(saved["origin"][key]) for key in Origin._fields))
+    return result
 
 
 def _floats(file: Any, name: str, shape: tuple[int, ...]) -> Floats:

@@ -15,6 +15,7 @@ from odevar.results.result import Result
 from odevar.runtime.files import PathLike, atomic_write
 from odevar.storage.json_values import to_json
 from odevar.storage.layout import FORMAT, seal, variable_names
+from odevar.storage.origin import origin_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -26,20 +27,21 @@ _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
 
 def save(result: Result, path: PathLike) -> None:
     """Writes netCDF that `ov.load` and `arviz.from_netcdf` read. A failure leaves `path` alone."""
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(file_content(result))
+
+
+def file_content(result: Result) -> bytes:
+    """Made in memory, because HDF5 does not survive a full disk cleanly."""
     import xarray as xr
 
-    with atomic_write(path) as temporary:
-        rows = sum(len(experiment.data) for experiment in result.problem.experiments.values())
-        is_small = result.settings["particles"] * rows <= _MOST_STORED_POINTWISE
-        root = _root(result)
-        tree = xr.DataTree.from_dict({"/": root, **_groups(result, pointwise=is_small)})
-        # In memory first, because HDF5 does not survive a full disk cleanly.
-        content = io.BytesIO()
-        encoding = {"/": dict.fromkeys(root.data_vars, _COMPRESSED)}
-        tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
-        with temporary.open("wb") as file:
-            file.write(content.getbuffer())
-            file.write(seal(content.getbuffer()))
+    rows = sum(len(experiment.data) for experiment in result.problem.experiments.values())
+    is_small = result.settings["particles"] * rows <= _MOST_STORED_POINTWISE
+    root = _root(result)
+    tree = xr.DataTree.from_dict({"/": root, **_groups(result, pointwise=is_small)})
+    content, encoding = io.BytesIO(), {"/": dict.fromkeys(root.data_vars, _COMPRESSED)}
+    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    return content.getvalue() + seal(content.getvalue())
 
 
 def to_arviz(result: Result) -> Any:
@@ -59,10 +61,9 @@ def to_arviz(result: Result) -> Any:
 def _root(result: Result) -> "Dataset":
     import xarray as xr
 
-    from odevar import __version__
-
     document = {
         "method": result.method,
+        "origin": origin_of(result)._asdict(),
         "problem": problem_to_dict(result.problem),
         "solver": solver_to_dict(result.solver),
         "error": error_to_dict(result.error),
@@ -78,13 +79,11 @@ def _root(result: Result) -> "Dataset":
     if result._make_sigma is not None:
         # Only this release could make it again from the seed.
         variables["sigma"] = (("sigma_draw", "sigma_row", "sigma_state"), result.sigma)
-    return xr.Dataset(variables, attrs={"odevar_format": FORMAT, "odevar_version": __version__})
+    return xr.Dataset(variables, attrs={"odevar_format": FORMAT})
 
 
 def _groups(result: Result, pointwise: bool) -> "dict[str, Dataset]":
     import xarray as xr
-
-    from odevar import __version__
 
     samples = {"chain": [0], "draw": np.arange(result.settings["particles"])}
     observed = _observed(result.problem)
@@ -94,8 +93,9 @@ def _groups(result: Result, pointwise: bool) -> "dict[str, Dataset]":
     if pointwise and (values := result.pointwise_log_likelihood()) is not None:
         by_row = {"y": (("chain", "draw", "row"), values[None])}
         groups["log_likelihood"] = xr.Dataset(by_row, samples | {"row": observed["row"].values})
+    version = origin_of(result).version
     for group in groups.values():
-        group.attrs |= {"inference_library": "odevar", "inference_library_version": __version__}
+        group.attrs |= {"inference_library": "odevar", "inference_library_version": version}
     return groups
 
 
@@ -105,7 +105,7 @@ def _by_draw(draws: Mapping[str, Floats]) -> dict[str, Any]:
 
 
 def _observed(problem: Problem) -> "Dataset":
-    """Rows go experiment by experiment, each in order of time."""
+    """The rows that hold data, experiment by experiment, each in order of time."""
     import xarray as xr
 
     parts = problem.spec.experiments
@@ -116,7 +116,6 @@ def _observed(problem: Problem) -> "Dataset":
         if flags.any():
             columns.setdefault(f"{name}_censored", flags)
     coordinates: dict[str, Any] = {
-        "row": np.arange(len(values)),
         "t": ("row", np.concatenate([part.times for part in parts])),
     }
     if len(parts) > 1:
@@ -126,4 +125,6 @@ def _observed(problem: Problem) -> "Dataset":
         ]
         coordinates["experiment"] = ("row", np.repeat(labels, [len(p.times) for p in parts]))
     names = variable_names(columns)
-    return xr.Dataset({names[name]: ("row", v) for name, v in columns.items()}, coordinates)
+    every_row = xr.Dataset({names[name]: ("row", v) for name, v in columns.items()}, coordinates)
+    kept = every_row.isel(row=np.isfinite(values).any(axis=1))
+    return kept.assign_coords(row=np.arange(kept.sizes["row"]))

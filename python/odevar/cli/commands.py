@@ -1,0 +1,173 @@
+"""The commands and their options. Each imports what it needs only when it runs."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import odevar
+from odevar.checks import choice
+from odevar.cli.terminal import say
+from odevar.runtime.resources import MAX_THREADS
+
+app = typer.Typer(
+    help="Fit ODE models to data, with the solver's own error counted in the uncertainty.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_Problem = Annotated[Path, typer.Argument(metavar="PROBLEM.toml", help="The problem file.")]
+_Data = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Use this in place of the [data] table's file.")
+]
+_Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+_OutBeside = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="The folder to write to. Default: beside the problem file."),
+]
+_Seed = Annotated[
+    int | None, typer.Option(metavar="N", min=0, max=2**64 - 1, help="Makes the run repeatable.")
+]
+_Threads = Annotated[
+    int | None, typer.Option(metavar="N", min=1, max=MAX_THREADS, help="Default: all available.")
+]
+_Particles = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="More are slower and more precise.")
+]
+_Mpi = Annotated[bool, typer.Option("--mpi", help="Share the work among mpiexec's ranks.")]
+_Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint, if any.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        say(f"odevar {odevar.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(out: _Out = Path("odevar-demo"), seed: _Seed = 1, threads: _Threads = None) -> None:
+    """Fit an influenza outbreak, with and without the solver's error."""
+    from odevar.cli.demo import run_demo
+
+    run_demo(_expanded(out), seed, threads)
+
+
+@app.command()
+def paper(
+    name: Annotated[str | None, typer.Argument(help="One experiment. Default: all.")] = None,
+    out: _Out = Path("odevar-paper"),
+    seed: _Seed = 1,
+    threads: _Threads = None,
+) -> None:
+    """Run the paper's experiments at full size."""
+    from odevar.paper import NAMES, run
+
+    for each in NAMES if name is None else [choice(name, "NAME", NAMES)]:
+        say(run(each, _expanded(out), seed=seed, threads=threads, progress=None) + "\n")
+    say(f"Wrote the figures and tables to {out}")
+
+
+@app.command()
+def fit(
+    problem: _Problem,
+    data: _Data = None,
+    out: _OutBeside = None,
+    seed: _Seed = None,
+    threads: _Threads = None,
+    particles: _Particles = None,
+    mpi: _Mpi = False,
+    resume: _Resume = False,
+) -> None:
+    """Fit a problem: summary.csv, result.nc and report.html."""
+    from odevar.cli.jobs import Job, run_fit
+
+    folder = _expanded(out or problem.parent / f"{problem.stem}-fit")
+    Job(problem, data, folder, seed, threads, particles, resume).run(run_fit, mpi)
+
+
+@app.command()
+def tune(
+    problem: _Problem,
+    data: _Data = None,
+    out: _OutBeside = None,
+    seed: _Seed = None,
+    threads: _Threads = None,
+    particles: _Particles = None,
+    mpi: _Mpi = False,
+    resume: _Resume = False,
+) -> None:
+    """Choose the Markov error model's shape and scale."""
+    from odevar.cli.jobs import Job, run_tune
+
+    folder = _expanded(out or problem.parent / f"{problem.stem}-tune")
+    Job(problem, data, folder, seed, threads, particles, resume).run(run_tune, mpi)
+
+
+@app.command()
+def init(
+    example: Annotated[
+        str, typer.Argument(help="influenza, lynx-hare, dosing or pendulum.")
+    ] = "influenza",
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="[DIR]", help="Default: odevar-EXAMPLE.")
+    ] = None,
+) -> None:
+    """Write an example problem to edit. It never overwrites."""
+    from odevar.cli.starter import write_example
+
+    write_example(example, folder and _expanded(folder))
+
+
+@app.command()
+def data(
+    file: Annotated[Path, typer.Argument(help="A CSV, TSV, text or xlsx file.")],
+    time: Annotated[str | None, typer.Option(help="The time column.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="A sheet's name or number.")] = None,
+    encoding: Annotated[str | None, typer.Option(help="A code page such as cp1251.")] = None,
+    delimiter: Annotated[str | None, typer.Option(help="A character, tab or space.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="point or comma.")] = None,
+    header: Annotated[str | None, typer.Option(help="The line of names; 0 for none.")] = None,
+    skip: Annotated[list[str] | None, typer.Option(help="Lines, such as 3,20-25.")] = None,
+    missing: Annotated[list[str] | None, typer.Option(help="A mark such as -999.")] = None,
+    text: Annotated[list[str] | None, typer.Option(help="A column to keep as text.")] = None,
+    date_order: Annotated[str | None, typer.Option(help="dmy, mdy or ymd.")] = None,
+    origin: Annotated[str | None, typer.Option(help="The date of time 0.")] = None,
+    time_unit: Annotated[str | None, typer.Option(help="For dates: days, hours, ...")] = None,
+) -> None:
+    """Print a table as it was understood, as clean CSV."""
+    table = odevar.read_data(
+        file,
+        time,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header=header,
+        skip=skip or (),
+        missing=missing or (),
+        text=text or (),
+        date_order=date_order,
+        origin=origin,
+        time_unit=time_unit,
+    )
+    say(table.to_csv().removesuffix("\n"))
+
+
+def _expanded(path: Path) -> Path:
+    return Path(os.path.expanduser(path))

@@ -1,0 +1,117 @@
+"""`odevar fit` and `odevar tune`: read, check the output, run with a checkpoint, write."""
+
+import contextlib
+import json
+import shlex
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import odevar as ov
+from odevar.cli import output, signals, terminal
+from odevar.inference.unknowns import hyperpriors
+from odevar.problem_file import read_problem_file
+from odevar.runtime.mpi import mpi_executor
+
+
+@dataclass(frozen=True)
+class Job:
+    problem: Path
+    data: Path | None
+    out: Path
+    seed: int | None
+    threads: int | None
+    particles: int | None
+    resume: bool
+
+    def run(self, work: Callable[[Self, Executor | None], None], mpi: bool) -> None:
+        if not mpi:
+            return work(self, None)
+        # Only rank 0 acts on a signal or reads the input. However it leaves, it ends the others.
+        with signals.handled(lambda number, frame: None), mpi_executor() as executor:
+            if executor is not None:
+                with signals.handled(signals.stop):
+                    work(self, executor)
+
+    @contextlib.contextmanager
+    def started(self, command: str, files: Sequence[str]) -> Iterator[dict[str, Any]]:
+        """Checks the output, and yields the arguments that fit and tune share."""
+        checkpoint = self.out / f"{command}.checkpoint"
+        output.prepare(self.out, [*files, checkpoint.name])
+        if not self.resume:
+            checkpoint.unlink(missing_ok=True)
+        arguments = {"seed": self.seed, "threads": self.threads, "checkpoint": checkpoint}
+        try:
+            yield arguments | ({} if self.particles is None else {"particles": self.particles})
+        except signals.Stopped as stopped:
+            if checkpoint.exists():
+                stopped.add_note("Run the same command with --resume to go on.")
+            raise
+        except ov.InputError as error:
+            if self.resume and checkpoint.name in str(error):
+                error.add_note("Without --resume, it is replaced.")
+            raise
+
+    def command(self, result: ov.Result) -> str:
+        words = ["odevar", "fit", self.problem, *(["--data", self.data] if self.data else [])]
+        words += ["--seed", result.seed, "--particles", result.settings["particles"]]
+        return shlex.join(map(str, words))
+
+
+def run_fit(job: Job, executor: Executor | None) -> None:
+    from odevar.report.page import render
+    from odevar.storage.saving import file_content
+
+    read = read_problem_file(job.problem, job.data)
+    infers_shape = isinstance(read.error, ov.MarkovError) and hyperpriors(read.error)
+    if not read.problem.priors and not infers_shape:
+        raise ov.InputError(
+            f"{job.problem}, [params]: every parameter is fixed, so there is nothing to fit. "
+            'Give one a prior, as in k = "normal(1, 0.5)".'
+        )
+    files = ("summary.csv", "result.nc", "report.html")
+    with job.started("fit", files) as arguments:
+        with warnings.catch_warnings(action="ignore", category=ov.InferenceWarning):
+            result = ov.fit(read.problem, read.error, executor=executor, **arguments)
+        _print_summary(result)
+        page = render(result, job.problem.name, source=read.text, command=job.command(result))
+        contents = output.summary_csv(result), file_content(result), page
+        output.write_together(job.out, dict(zip(files, contents, strict=True)))
+    output.announce(job.out, files)
+
+
+def _print_summary(result: ov.Result) -> None:
+    summary = result.summary()
+    doubts, summary.warnings = summary.warnings, []
+    terminal.say(str(summary))
+    for doubt in doubts:
+        terminal.complain(f"Warning: {doubt}")
+
+
+def run_tune(job: Job, executor: Executor | None) -> None:
+    read = read_problem_file(job.problem, job.data)
+    if read.problem.solver is None or read.problem.solver.step is None:
+        raise ov.InputError(
+            f"{job.problem}, [solver]: a shape and a scale belong to one step size, so tune needs "
+            'one. Add this table with, say, method = "euler" and step = 0.05.'
+        )
+    files = ("search.csv", "search.png")
+    with job.started("tune", files) as arguments:
+        search = ov.tune(read.problem, executor=executor, **(read.tune | arguments))
+        best = search.best
+        terminal.say(f"{search.top(10)}\n\n{search.particles:,} particles, seed {search.seed}.")
+        terminal.say(f"To fit with the best point, put this in {job.problem}:\n\n{_table(best)}")
+        table = search.to_frame().to_csv(index=False, lineterminator="\n").encode()
+        contents = table, output.png(search.plot())
+        output.write_together(job.out, dict(zip(files, contents, strict=True)))
+    output.announce(job.out, files)
+
+
+def _table(error: ov.MarkovError) -> str:
+    defaults = {"sigma0": 0, "structure": "scalar"}
+    given = {key: value for key, value in vars(error).items() if value != defaults.get(key)}
+    lines = (f"{key} = {json.dumps(value)}" for key, value in given.items())
+    return "\n".join(["[error]", 'kind = "markov"', *lines])

@@ -1,0 +1,55 @@
+"""The folder that a command writes to."""
+
+import contextlib
+import io
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from odevar.cli import signals, terminal
+from odevar.data import spreadsheet_safe
+from odevar.results.result import Result
+from odevar.runtime.files import atomic_write, check_writable, remove_leftovers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def prepare(folder: Path, names: Iterable[str]) -> None:
+    for name in names:
+        check_writable(folder / name)
+        remove_leftovers(folder / name)
+
+
+def write_together(folder: Path, contents: Mapping[str, bytes]) -> None:
+    """No file is replaced until all of them are on the disk."""
+    with contextlib.ExitStack() as staged:
+        for name, content in contents.items():
+            with staged.enter_context(atomic_write(folder / name)).open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+        with signals.postponed():
+            staged.close()
+
+
+def announce(folder: Path, names: Iterable[str]) -> None:
+    terminal.say(f"\nWrote to {folder}: {', '.join(names)}")
+
+
+def summary_csv(result: Result) -> bytes:
+    frame = result.summary().to_frame()
+    for column in frame:
+        frame[column] = [_cell(value) for value in frame[column]]
+    return frame.to_csv(index=False, lineterminator="\n").encode()
+
+
+def _cell(value: object) -> object:
+    return spreadsheet_safe(terminal.plain(value)) if isinstance(value, str) else value
+
+
+def png(figure: "Figure") -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=130)
+    return content.getvalue()

@@ -1,0 +1,29 @@
+"""`odevar init`."""
+
+import os
+import shlex
+from pathlib import Path
+
+from odevar import examples
+from odevar.checks import choice
+from odevar.cli import output, terminal
+from odevar.exceptions import InputError
+
+
+def write_example(name: str, folder: Path | None) -> None:
+    try:
+        choice(name, "EXAMPLE", examples.NAMES)
+    except InputError as error:
+        raise InputError(f"{error} A folder comes second: odevar init influenza DIR") from None
+    folder = folder or Path(f"odevar-{name}")
+    sources = {"problem.toml": f"{name}.toml", f"{name}.csv": f"{name}.csv"}
+    for target in sources:
+        if os.path.lexists(folder / target):
+            raise InputError(
+                f"{folder / target} exists, and init never overwrites. Name another folder, as "
+                f"in: odevar init {name} DIR"
+            )
+    contents = {target: (examples.FOLDER / file).read_bytes() for target, file in sources.items()}
+    output.write_together(folder, contents)
+    terminal.say(f"Wrote to {folder}: {', '.join(contents)}")
+    terminal.say(f"Edit them, then run: odevar fit {shlex.quote(str(folder / 'problem.toml'))}")

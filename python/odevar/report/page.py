@@ -1,0 +1,45 @@
+"""Fills in the template."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from odevar.checks import shown
+from odevar.exceptions import InputError
+from odevar.report import chapters, parts
+from odevar.report.recipe import recipe
+from odevar.results.result import Result
+from odevar.runtime.files import PathLike, atomic_write
+
+
+def write_report(result: Result, path: PathLike) -> None:
+    """Writes a verdict, the posterior, figures, diagnostics, and how to repeat the run."""
+    if not isinstance(result, Result):
+        raise InputError(f"write_report takes the Result of ov.fit, not {shown(result)}.")
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(render(result))
+
+
+def render(
+    result: Result,
+    title: str = "",
+    *,
+    source: str = "",
+    command: str = "",
+    opening: Sequence[parts.Chapter] = (),
+) -> bytes:
+    """`source` is the problem file's text, and `command` repeats the run."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.tests["a"] = lambda part, kind: type(part).__name__ == kind
+    template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
+    page = environment.from_string(template).render(
+        title=title or f"Fit of {', '.join(result.problem.columns)}"[:80],
+        overview=chapters.overview(result),
+        verdict=chapters.verdict(result),
+        warnings=result.summary().warnings,
+        chapters=[*opening, *chapters.findings(result), recipe(result, source, command)],
+    )
+    return page.encode(errors="backslashreplace")

@@ -1,0 +1,83 @@
+"""The chapter that says what was run."""
+
+from collections.abc import Iterator, Mapping
+
+from odevar.checks import is_number
+from odevar.definition import ErrorModel, Experiment, Model, Problem
+from odevar.definition.priors import as_prior
+from odevar.report.parts import Chapter, Listing, Table
+from odevar.results.result import Result
+from odevar.storage.origin import origin_of
+
+_MOST_LINES = 40
+
+
+def recipe(result: Result, source: str, command: str) -> Chapter:
+    origin, problem = origin_of(result), result.problem
+    facts = [
+        *((name, str(value)) for name, value in result.settings.items() if value is not None),
+        ("solver used", str(result.solver)),
+        ("error model", _error_model(result.error)),
+        ("odevar version", origin.version),
+        ("instruction set", origin.instruction_set),
+        ("data", ", ".join(_sources(problem))),
+        ("problem's fingerprint", problem.fingerprint()[:16]),
+    ]
+    return Chapter(
+        "repeat",
+        "Repeating the run",
+        [
+            "The same problem, seed, version and instruction set give the same draws on any "
+            "number of threads. The saved result holds the whole problem, data included.",
+            *([Listing(command)] if command else []),
+            Table((), facts),
+            Listing(source.strip() or "\n".join(_described(problem))),
+        ],
+    )
+
+
+def _sources(problem: Problem) -> list[str]:
+    names = (each.data.source or "given as arrays" for each in problem.experiments.values())
+    return _first(list(dict.fromkeys(names)))
+
+
+def _error_model(error: ErrorModel) -> str:
+    given = (f"{key}={_value(value)}" for key, value in vars(error).items() if value is not None)
+    return f"{type(error).__name__}({', '.join(given)})"
+
+
+def _value(value: object) -> str:
+    is_plain = is_number(value) or isinstance(value, str | tuple)
+    return repr(value) if is_plain else as_prior(value, "The prior").label
+
+
+def _described(problem: Problem) -> Iterator[str]:
+    model = problem.model
+    if model.equations is None:
+        yield f"Equations: a traced Python function of {len(model.states):,} states"
+    else:
+        yield from _first([f"{state}' = {rate}" for state, rate in model.equations.items()])
+    yield f"t0 = {model.t0:g}"
+    yield from _conditions(model)
+    for name, experiment in problem.experiments.items():
+        yield from (f"{name or 'experiment'}: {line}" for line in _conditions(experiment))
+    if isinstance(problem.observe, Mapping):
+        for column, family in problem.observe.items():
+            given = (f"{key}={value!r}" for key, value in vars(family).items() if value is not None)
+            yield f"{column} ~ {type(family).__name__}({', '.join(given)})"
+    else:
+        yield repr(problem.observe)
+    yield from (f"{name} = {value!r}" for name, value in problem.fixed.items())
+    yield from (f"{name} ~ {prior.label}" for name, prior in problem.priors.items())
+    yield f"solver = {problem.solver}"
+
+
+def _conditions(owner: Model | Experiment) -> Iterator[str]:
+    yield from _first([f"{state}(t0) = {value}" for state, value in owner.x0.items()])
+    yield from _first([repr(event) for event in owner.events])
+    yield from (f"{name} = {table!r}" for name, table in owner.inputs.items())
+
+
+def _first(lines: list[str]) -> list[str]:
+    left = len(lines) - _MOST_LINES
+    return [*lines[:_MOST_LINES], f"... and {left:,} more"] if left > 0 else lines

@@ -1,0 +1,72 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import odevar as ov
+from odevar import examples
+
+SHARED = Path(__file__).parents[2] / ".." / "shared" / "data"
+# Means and sds: by quadrature for influenza, and from posteriordb for lynx-hare.
+FLU = {"beta": (1.7349, 0.0529), "gamma": (0.5420, 0.0454), "phi_inv": (0.1375, 0.0748)}
+LYNX_HARE = {
+    "alpha": (0.5469, 0.0631),
+    "beta": (0.02775, 0.00415),
+    "gamma": (0.8001, 0.0894),
+    "delta": (0.02409, 0.00353),
+    "hare0": (34.04, 2.92),
+    "lynx0": (5.936, 0.531),
+    "sigma_hare": (0.2481, 0.0433),
+    "sigma_lynx": (0.2510, 0.0436),
+}
+DOSING = {"ka": 1.2, "ke": 0.15, "V[A]": 24, "V[B]": 30, "V[C]": 41, "noise": 0.12}
+
+
+@pytest.mark.parametrize(
+    ("make", "reference"), [(examples.flu_problem, FLU), (examples.lynx_hare_problem, LYNX_HARE)]
+)
+def test_a_real_example_gives_its_reference_posterior_without_a_warning(make, reference):
+    draws = ov.fit(make(), seed=1).draws
+    assert list(draws) == list(reference)
+    for name, (mean, sd) in reference.items():
+        assert draws[name].mean() == pytest.approx(mean, abs=0.15 * sd)
+        assert draws[name].std() == pytest.approx(sd, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("make", "truth"), [(examples.dosing_problem, DOSING), (examples.pendulum_problem, {"L": 4})]
+)
+def test_a_simulated_example_recovers_its_truth_without_a_warning(make, truth):
+    draws = ov.fit(make(), seed=1).draws
+    assert list(draws) == list(truth)
+    for name, value in truth.items():
+        assert draws[name].mean() == pytest.approx(value, abs=3 * draws[name].std())
+
+
+@pytest.mark.skipif(not SHARED.exists(), reason="the source tables are not here")
+@pytest.mark.parametrize(
+    ("name", "source"), [("influenza", "boarding_school_flu"), ("lynx-hare", "lynx_hare")]
+)
+def test_the_real_tables_equal_their_sources(name, source):
+    packaged = ov.read_data(examples.FOLDER / f"{name}.csv")
+    assert packaged.to_csv() == ov.read_data(SHARED / f"{source}.csv").to_csv()
+
+
+def test_reaction_diffusion_data_scatter_around_scipys_solution():
+    problem = examples.reaction_diffusion_problem()
+    truth, size = examples.REACTION_DIFFUSION_TRUTH, 200
+    second = np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size)
+    second[0, 0] = second[-1, -1] = -1
+
+    def rates(t, u):
+        return truth["D"] / 0.2**2 * second @ u + truth["r"] * u * (1 - u)
+
+    start = list(problem.model.x0.values())
+    u = solve_ivp(rates, (0, 10), start, t_eval=problem.data.t, rtol=1e-7, atol=1e-10).y
+    residuals = [
+        (problem.data[column] - u[problem.model.states.index(family.mean)]) / family.sd
+        for column, family in problem.observe.items()
+    ]
+    assert np.shape(residuals) == (10, 10)
+    assert np.sqrt(np.mean(np.square(residuals))) == pytest.approx(1, abs=3.5 / np.sqrt(200))
