@@ -96,6 +96,8 @@ def label(name: str) -> str:
 
 def label_over_time(axes: Axes, problem: Problem, experiment: str, name: str) -> None:
     data = problem.experiments[experiment].data
+    if axes.get_xscale() == "linear":
+        axes.locator_params("x", nbins=6, steps=[1, 2, 5, 10])
     origin = f" (0 is {data.origin})" if data.origin else ""
     axes.set_xlabel(label(data.time_name) + printable(origin), **PLAIN)
     axes.set_ylabel(label(name), **PLAIN)

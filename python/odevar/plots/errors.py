@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 
 from odevar.arrays import Floats
 from odevar.definition import MarkovError, NoError
@@ -58,17 +59,15 @@ class _View:
         earlier = list(result.problem.experiments).index(self.experiment)
         first = sum(len(each.times) for each in result.problem.spec.experiments[:earlier])
         chosen = np.random.default_rng(self.seed).permutation(len(result.sigma))[:4000]
-        return result.sigma[np.ix_(chosen, first + self.rows)]
+        return np.asarray(result.sigma[np.ix_(chosen, first + self.rows)])
 
     def signed_error(self) -> Floats:
         if not isinstance(self.result.error, MarkovError):
             return collect(self.paths, self.paths.signed_error, self.sets, self.seed, self.rows)
         sigma = self.sigma()
-        # The same evenly spaced normal quantiles at every time, so that the band is not ragged.
-        from scipy.special import ndtri
-
         repeats = max(min(4000 // len(sigma), 5_000_000 // sigma.size), 1)
         sigma = np.tile(sigma, (repeats, 1, 1))
+        # The same evenly spaced normal quantiles at every time, so that the band is not ragged.
         normals = ndtri((np.arange(len(sigma)) + 0.5) / len(sigma))
         return np.asarray(sigma * np.random.default_rng(0).permutation(normals)[:, None, None])
 
@@ -140,7 +139,7 @@ def _bounded(values: Floats) -> Floats:
 
 def _draw_sigma(axes: Axes, t: Floats, sigma: Floats, exact: Floats | None) -> None:
     lines = axes.plot(t, sigma[:_MOST_LINES].T, color=BLUE, alpha=0.13, linewidth=0.7)
-    lines[0].set(label="draws of sigma", alpha=0.4)
+    lines[0].set(label="draws of sigma", alpha=0.45)
     median = quantiles(sigma, [0.5])[0]
     axes.plot(t, median, "-" if t[0] < t[-1] else "_", color=BLUE, linewidth=1.6, label="median")
     if exact is not None:

@@ -13,7 +13,7 @@ from odevar.checks import finite_number, named, shown
 from odevar.definition import Prior
 from odevar.exceptions import InputError
 from odevar.plots import canvas
-from odevar.plots.canvas import BLUE, COLOURS, GREY, PLAIN, RED, Names
+from odevar.plots.canvas import BLUE, COLOURS, GREY, INK, PLAIN, Names
 from odevar.results.notes import error_name, solver_text
 from odevar.results.result import Result
 from odevar.simulation.solving import position
@@ -77,10 +77,9 @@ def plot_pairs(result: Result, names: Names, truth: Mapping[str, float] | None) 
             _histogram(axes, result.draws[across], scales[row], BLUE, "")
             _finish_marginal(axes, scales[row], true.get(across))
         else:
-            style = {"markersize": 2.2, "markeredgewidth": 0, "alpha": 0.25, "rasterized": True}
-            axes.plot(points[across], points[up], "o", color=BLUE, **style)
+            axes.plot(points[across], points[up], "o", c=BLUE, ms=2.2, mew=0, alpha=0.25)
             if across in true and up in true:
-                axes.plot(true[across], true[up], "+", color=RED, markersize=10, markeredgewidth=2)
+                axes.plot(true[across], true[up], "+", color=INK, markersize=10, markeredgewidth=2)
             scales[column].apply(axes, "x")
             scales[row].apply(axes, "y")
         _label_edges(
@@ -98,7 +97,7 @@ def checked_truth(results: Sequence[Result], truth: Mapping[str, float] | None) 
 
 
 class _Scale:
-    """An axis that holds the bulk of some draws: logarithmic if they span orders of magnitude."""
+    """An axis for the bulk of some draws, logarithmic if they span decades."""
 
     def __init__(self, samples: Sequence[Floats], truth: float | None) -> None:
         ends = [end for draws in samples for end in np.quantile(draws, [0.001, 0.999])]
@@ -128,8 +127,10 @@ class _Scale:
 def _histogram(axes: Axes, draws: Floats, scale: _Scale, colour: str, label: str) -> None:
     """Each result has its own bins, so that a narrow posterior keeps its shape beside a wide one."""
     values = scale.forward(draws)
-    low, high = np.quantile(values, [0.001, 0.999])
-    bins = int(np.clip(2 * len(np.unique(values)) ** (1 / 3), 10, 60))
+    low, lower, upper, high = np.quantile(values, [0.001, 0.25, 0.75, 0.999])
+    # Freedman and Diaconis's rule, on distinct values, resolves a sharp mode among far ones.
+    across = (high - low) / (upper - lower) if upper > lower else 1.0
+    bins = int(np.clip(across / 2 * min(len(np.unique(values)), 20_000) ** (1 / 3), 16, 250))
     pad = max(0.005 * (scale.ends[1] - scale.ends[0]) - (high - low) / 2, 0)
     edges = np.unique(np.linspace(low - pad, high + pad, bins + 1))
     density = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
@@ -148,7 +149,7 @@ def _prior(axes: Axes, prior: Prior, scale: _Scale) -> None:
 
 def _finish_marginal(axes: Axes, scale: _Scale, truth: float | None) -> None:
     if truth is not None:
-        axes.axvline(truth, color=RED, linewidth=1.6, label="truth")
+        axes.axvline(truth, color=INK, linewidth=1.1, label="truth")
     scale.apply(axes, "x")
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)

@@ -40,6 +40,11 @@ def solver_text(solver: Solver) -> str:
     return f"{solver.method} at {kind}"
 
 
+def share_is_rough(result: Result) -> bool:
+    """Shares come from reweighting, which needs an accurate solver's posterior to be near."""
+    return bool(result.diagnostics["solver_overlap"] < _LEAST_OVERLAP)
+
+
 def _draws(result: Result) -> str:
     diagnostics, count = result.diagnostics, result.settings["particles"]
     text = f"{count:,} draws"
@@ -90,7 +95,7 @@ def _solver_effect(result: Result) -> Iterator[str]:
     effect += ", and no more of any other." if len(shares) > 1 else "."
     shifts = diagnostics["solver_shift"]
     moved = max(shifts, key=lambda name: abs(shifts[name]))
-    if diagnostics["solver_overlap"] < _LEAST_OVERLAP:
+    if share_is_rough(result):
         effect = (
             "The solver has changed the posterior so much that its share of each interval "
             "cannot be measured well."

@@ -30,7 +30,7 @@ Truth = Mapping[str, float] | None
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """A posterior. `draws` maps each unknown to equally weighted values; entry i of each is a draw."""
+    """A posterior. `draws` maps each unknown to its equally weighted draws."""
 
     method: str  # "fit" or "particle_filter"
     problem: Problem

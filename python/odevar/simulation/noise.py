@@ -53,7 +53,7 @@ class Noise:
         return np.asarray(positive[:, None] & (arguments[:, 0] < _LEAST_MEAN))
 
     def size(self, arguments: Floats) -> Floats:
-        """The noise's sd in the data's units; for StudentT its scale, and LogNormal's linearised."""
+        """The sd in the data's units: StudentT's scale, and LogNormal's to first order."""
         sizes = arguments[:, 1].copy()
         if self._covariance is not None:
             return np.asarray(sizes * np.sqrt(np.diag(self._covariance))[:, None])

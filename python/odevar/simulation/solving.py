@@ -70,7 +70,7 @@ def simulate(
     observe: Observe,
     seed: Seed = None,
 ) -> Data:
-    """Noisy data from an accurate solution. A value beyond a detection limit comes back censored."""
+    """Noisy data from an accurate solution. A value beyond a detection limit is censored."""
     check_model(model)
     observe = checked_observe(observe, model.states)
     rng = np.random.default_rng(checked_seed(seed))

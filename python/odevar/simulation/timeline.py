@@ -20,6 +20,8 @@ _SHORTER_TRIES = 8
 
 def chosen_experiment(problem: Problem, experiment: str | int | None) -> str:
     names = list(problem.experiments)
+    if experiment and names == [""]:
+        raise InputError("The problem has one experiment, with no name. Leave experiment out.")
     if experiment is not None:
         return choice(str(experiment), "experiment", names)
     if len(names) > 1:
@@ -85,7 +87,7 @@ class Timeline:
         return self.paths.signed_error(sets, seed)
 
     def _recover_early_rows(self, x: Floats, sets: Floats, seed: int) -> None:
-        """The smoother runs backwards, so a late failure spoils every row. Those draws stop sooner."""
+        """The smoother runs backwards, so a late failure spoils every row: stop sooner."""
         merged = self.spec.times
         shortest = max(int(np.searchsorted(merged, self._data_end, side="right")), 1)
         lengths = np.unique(np.linspace(shortest, len(merged), _SHORTER_TRIES + 1).astype(int))
@@ -97,7 +99,7 @@ class Timeline:
 
 
 def _for_horizon(solver: Solver, data: ExperimentSpec, end: float) -> Solver:
-    """An adaptive solver's cap on steps was meant for the data's span, so it grows with the span."""
+    """An adaptive solver's cap on steps was meant for the data's span, so it grows with it."""
     if solver.step is not None:
         return solver
     cap, span = solver.max_steps or _STEPS_OVER_THE_DATA, float(data.times[-1]) - data.t0
