@@ -21,7 +21,7 @@ _REFERENCE = {"beta": (1.7349, 0.0529), "gamma": (0.5420, 0.0454), "phi_inv": (0
 _IGNORED, _MARKOV, _KALMAN = "Euler, error ignored", "Euler, MarkovError", "Euler, KalmanError"
 _CHOSEN = "no solver given"
 _CAPTIONS = {
-    "posteriors.png": "The four posteriors, and the reference means.",
+    "posteriors.png": "The four posteriors. The lines marked as truth are the reference means.",
     "search.png": "The evidence for each shape and scale of MarkovError.",
     "sigma.png": "MarkovError's sigma, beside Euler's actual error at the posterior mean.",
     "fit.png": "The fit under MarkovError.",
@@ -57,9 +57,13 @@ def run_demo(out: Path, seed: int | None, threads: int | None) -> None:
     for sentence in sentences:
         _say(sentence)
     pictures = _pictures(search, fits)
-    others = "The rest of this report, summary.csv and result.nc are of the KalmanError fit."
-    parts = [f"{_OPENING} {tuned}", table, *sentences, *pictures.values(), others]
-    _write(out, fits[_KALMAN], Chapter("comparison", "Comparison", parts), pictures)
+    others = "The verdict, the chapters below and the saved files are of the KalmanError fit."
+    chapter = Chapter(
+        "comparison",
+        "Comparison",
+        [f"{_OPENING} {tuned}", table, *sentences, *pictures.values(), others],
+    )
+    _write(out, fits[_KALMAN], chapter, pictures)
 
 
 def _say(paragraph: str) -> None:
@@ -122,7 +126,7 @@ def _pictures(search: ov.Search, fits: dict[str, ov.Result]) -> dict[str, Pictur
 
 def _write(out: Path, result: ov.Result, comparison: Chapter, pictures: dict[str, Picture]) -> None:
     command = f"odevar demo --seed {result.seed}"
-    title = "Influenza in a boarding school"
+    title = "Influenza, fitted with KalmanError at a coarse step"
     contents = {
         "report.html": render(result, title, command=command, opening=[comparison]),
         "summary.csv": output.summary_csv(result),

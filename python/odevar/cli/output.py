@@ -40,13 +40,8 @@ def announce(folder: Path, names: Iterable[str]) -> None:
 
 def summary_csv(result: Result) -> bytes:
     frame = result.summary().to_frame()
-    for column in frame:
-        frame[column] = [_cell(value) for value in frame[column]]
+    frame["parameter"] = [spreadsheet_safe(terminal.plain(name)) for name in frame["parameter"]]
     return frame.to_csv(index=False, lineterminator="\n").encode()
-
-
-def _cell(value: object) -> object:
-    return spreadsheet_safe(terminal.plain(value)) if isinstance(value, str) else value
 
 
 def png(figure: "Figure") -> bytes:

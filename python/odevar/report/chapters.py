@@ -1,8 +1,9 @@
 """The report's verdict and findings."""
 
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from odevar.definition import NoError
 from odevar.exceptions import InferenceError, InputError
@@ -33,7 +34,7 @@ _OVERALL = {
 
 def overview(result: Result) -> str:
     problem = result.problem
-    values = sum(math.isfinite(v) for part in problem.spec.experiments for v in part.values.flat)
+    values = sum(int(np.isfinite(part.values).sum()) for part in problem.spec.experiments)
     counts = [(len(problem.model.states), "state"), (len(result.draws), "unknown")]
     counts.append((values, "observed value"))
     if len(problem.experiments) > 1:
@@ -89,7 +90,7 @@ def _pairs(result: Result) -> Chapter:
 def _solver_error(result: Result) -> Chapter:
     counted = "was not" if isinstance(result.error, NoError) else "is"
     solver = f"The solver was {solver_text(result.solver)}. Its error {counted} counted in the fit."
-    caption = "Error far below the noise cannot matter. Error near or above it can."
+    caption = "Error near the noise matters. Smaller error can too, if it is alike at many times."
     parts = [solver, _picture(result.plot_solver_error, caption)]
     return Chapter("solver", "Solver's error", parts)
 

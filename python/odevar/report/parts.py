@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Self
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DOTS_PER_INCH = 130
-_CSS_PIXELS_PER_INCH = 90
+_DOTS_PER_INCH = 140
+_CSS_PIXELS_PER_INCH = 105
 
 
 @dataclass(frozen=True)
