@@ -38,16 +38,7 @@ class ProblemFile:
     text: str
 
 
-def read_problem(path: PathLike, data: PathLike | None = None) -> Problem:
-    """The problem in a TOML file. `data` replaces the file that its [data] table names.
-
-    A Problem holds no error model: `odevar.problem_file.read_problem_file` gives [error] too.
-    """
-    return read_problem_file(path, data).problem
-
-
-def read_problem_file(path: PathLike, data: PathLike | None = None) -> ProblemFile:
-    """The problem in a TOML file, with its [error] and [tune] tables."""
+def read(path: PathLike, data: PathLike | None) -> ProblemFile:
     file = _path(path)
     text = read_text(file)
     root = Section(file, parse_toml(text, str(file)))
