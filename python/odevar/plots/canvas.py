@@ -11,8 +11,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from odevar.checks import shown
-from odevar.definition import Problem
+from odevar.definition import KalmanError, Problem
 from odevar.exceptions import InputError
+from odevar.results.result import Result
 from odevar.results.table import printable
 from odevar.simulation.solving import position
 from odevar.simulation.timeline import chosen_experiment
@@ -21,6 +22,7 @@ from odevar.simulation.timeline import chosen_experiment
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#999933")
 BLUE, RED, INK, GREY = COLOURS[0], "#D55E00", "#222222", "#8C8C8C"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+FEWEST_DRAWS = 64
 _MOST_PANELS = 12
 _LONGEST_NAME = 36
 
@@ -144,7 +146,8 @@ def choose_panels(
     return some, kept, notes
 
 
-def affordable_draws(problem: Problem, rows: int, most: int) -> int:
+def affordable_draws(result: Result, rows: int, most: int) -> int:
     """Fewer draws for large problems, so that a plot takes seconds."""
-    numbers = rows * (len(problem.model.states) + 2 * len(problem.columns))
-    return max(min(most, 5_000_000 // numbers), 64)
+    states, columns = len(result.problem.model.states), len(result.problem.columns)
+    directions = min(states, 16) if isinstance(result.error, KalmanError) else 1
+    return max(min(most, 5_000_000 // (rows * (states * directions + 2 * columns))), FEWEST_DRAWS)

@@ -1,5 +1,6 @@
 """The solver's error: as modelled, as it truly is, and against the noise."""
 
+import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from odevar.arrays import Floats
-from odevar.definition import MarkovError, NoError
+from odevar.definition import KalmanError, MarkovError, NoError
 from odevar.exceptions import InputError
 from odevar.plots import canvas
 from odevar.plots.canvas import BLUE, INK, RED, Names
@@ -40,7 +41,7 @@ class _View:
         self.rows = np.array(canvas.spread(range(len(self.spec.times)), _MOST_TIMES))
         self.t = self.spec.times[self.rows]
         self.paths = self._paths(problem.spec)
-        count = canvas.affordable_draws(problem, len(self.spec.times), draws)
+        count = canvas.affordable_draws(result, len(self.spec.times), draws)
         self.sets, self.seed = sample(result, count)
 
     def _paths(self, whole: ProblemSpec) -> Paths:
@@ -54,6 +55,12 @@ class _View:
         """The filter's own particles, if it has them and they are few enough."""
         result, states = self.result, self.paths.engine.states
         size = result.settings["particles"] * len(result.t) * states
+        if isinstance(result.error, KalmanError):
+            # Each sigma costs several solves, and a panel shows only some.
+            repeats = 8 if self.sets.shape[1] >= 2 * canvas.FEWEST_DRAWS else 2
+            sets = self.sets[:, : min(canvas.FEWEST_DRAWS, self.sets.shape[1] // 2)]
+            make = functools.partial(self.paths.sigma, repeats=repeats)
+            return collect(self.paths, make, sets, self.seed, self.rows)
         if result._make_sigma is None or size > _MOST_OWN_SIGMA:
             return collect(self.paths, self.paths.sigma, self.sets, self.seed, self.rows)
         earlier = list(result.problem.experiments).index(self.experiment)

@@ -125,7 +125,7 @@ class _Scale:
 
 
 def _histogram(axes: Axes, draws: Floats, scale: _Scale, colour: str, label: str) -> None:
-    """Each result has its own bins, so that a narrow posterior keeps its shape beside a wide one."""
+    """With bins of its own, a narrow posterior keeps its shape beside a wide one."""
     values = scale.forward(draws)
     low, lower, upper, high = np.quantile(values, [0.001, 0.25, 0.75, 0.999])
     # Freedman and Diaconis's rule, on distinct values, resolves a sharp mode among far ones.

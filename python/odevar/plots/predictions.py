@@ -31,7 +31,7 @@ def plot_fit(result: Result, names: Names, experiment: str | int | None) -> Figu
     for index, name in enumerate(experiments):
         spec = spec_of(problem, name)
         t = _dense_times(spec)
-        draws = canvas.affordable_draws(problem, len(t) + len(spec.times), most)
+        draws = canvas.affordable_draws(result, len(t) + len(spec.times), most)
         prediction = posterior_paths.predict(
             result, posterior_paths.setting_of(result, name), t, draws, None
         )

@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from odevar.results.result import Result
 
 _NOTABLE_SHIFT = 0.25  # in posterior sds
-_LEAST_OVERLAP = 0.05
 
 
 def notes_on(result: Result) -> list[str]:
@@ -38,11 +37,6 @@ def error_name(error: ErrorModel) -> str:
 def solver_text(solver: Solver) -> str:
     kind = f"rtol {solver.rtol:g}" if solver.step is None else f"step {solver.step:g}"
     return f"{solver.method} at {kind}"
-
-
-def share_is_rough(result: Result) -> bool:
-    """Shares come from reweighting, which needs an accurate solver's posterior to be near."""
-    return bool(result.diagnostics["solver_overlap"] < _LEAST_OVERLAP)
 
 
 def _draws(result: Result) -> str:
@@ -95,12 +89,7 @@ def _solver_effect(result: Result) -> Iterator[str]:
     effect += ", and no more of any other." if len(shares) > 1 else "."
     shifts = diagnostics["solver_shift"]
     moved = max(shifts, key=lambda name: abs(shifts[name]))
-    if share_is_rough(result):
-        effect = (
-            "The solver has changed the posterior so much that its share of each interval "
-            "cannot be measured well."
-        )
-    elif abs(shifts[moved]) > _NOTABLE_SHIFT:
-        effect += f" It moves the mean of {moved!r} by {abs(shifts[moved]):.1f} sd."
+    if abs(shifts[moved]) > _NOTABLE_SHIFT:
+        effect += f" It moves the mean of {moved!r} by {abs(shifts[moved]):.3g} sd."
     article = "An" if kind == "rtol" else "A"
     yield f"{effect} {article} {kind} of {sufficient:g} would remove its effect."

@@ -160,7 +160,14 @@ class Result:
 
         storage.save(self, path)
 
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Writes one self-contained HTML page with the summary, the plots and the diagnostics."""
+        from odevar.report import write_report
+
+        write_report(self, path)
+
     def to_arviz(self) -> Any:
+        """The draws, the data and any pointwise log likelihood, in ArviZ's own container."""
         from odevar import storage
 
         return storage.to_arviz(self)

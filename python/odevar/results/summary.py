@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from odevar.arrays import Floats
-from odevar.results.notes import notes_on, share_is_rough
+from odevar.results.notes import notes_on
 from odevar.results.table import Table, number
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Summary(Table):
         if result.solver.step is not None and "solver_share" in self._extras:
             header.append("solver_share")
             for row, value in zip(cells, self._extras["solver_share"], strict=True):
-                row.append("?" if share_is_rough(result) else f"{value:.0%}")
+                row.append(f"{value:.0%}")
         super().__init__(header, cells, notes_on(result), diagnostics.get("warnings", ()))
 
     def to_frame(self) -> pd.DataFrame:
