@@ -1,0 +1,79 @@
+# Needs python3 (3.11 or later, with venv and its headers), make and a C++17 compiler.
+# Everything else is installed into $(VENV). Python edits take effect without a rebuild.
+
+PYTHON ?= python3
+VENV ?= .venv
+BUILD ?= build/cmake
+JOBS ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
+CMAKE_OPTIONS ?=
+
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+COMPILE := $(BIN)/cmake --build $(BUILD) --parallel $(JOBS)
+INSTALL := $(BIN)/cmake --install $(BUILD) --prefix python/odevar
+CTEST := $(BIN)/ctest --test-dir $(BUILD) --verbose --parallel $(JOBS)
+PYTEST := $(BIN)/python -m pytest --numprocesses 2
+CPP_FILES := $(shell find cpp tests/cpp bench/cpp -name '*.[ch]pp')
+export PATH := $(abspath $(BIN)):$(PATH)
+
+# Packages download while the core compiles.
+MAKEFLAGS += --jobs=2
+.PHONY: demo test test-cpp test-python lint bench calibration configure native all clean
+
+demo: native $(VENV)/.odevar
+	$(BIN)/odevar demo
+
+test: all $(VENV)/.development
+	$(CTEST)
+	$(PYTEST)
+
+test-cpp: all
+	$(CTEST)
+
+test-python: all $(VENV)/.development
+	$(PYTEST)
+
+lint: $(VENV)/.development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
+	$(BIN)/mypy
+
+bench: all $(VENV)/.development
+	$(BIN)/python bench/compare.py
+
+calibration: native $(VENV)/.odevar
+	$(BIN)/python bench/calibration.py
+
+all: configure
+	$(COMPILE)
+	$(INSTALL)
+
+# Only the modules that this processor loads. One build directory takes one build at a time.
+native: configure | $(if $(filter all test% bench,$(MAKECMDGOALS)),all)
+	$(COMPILE) --target python-native
+	$(INSTALL)
+
+configure: $(VENV)/.build-tools
+	$(BIN)/cmake -S . -B $(BUILD) -G Ninja --log-level=WARNING -DCMAKE_INSTALL_MESSAGE=NEVER \
+	  -DPython_EXECUTABLE="$(abspath $(BIN))/python" -DODEVAR_PYTHON=ON -DODEVAR_TESTS=ON \
+	  $(CMAKE_OPTIONS)
+
+$(VENV)/.build-tools: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("odevar needs Python 3.11 or later: run make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(PIP) 'pip>=25.1'
+	$(PIP) --group build
+	touch $@
+
+# Points the environment at python/, where the build above puts the compiled modules.
+$(VENV)/.odevar: $(VENV)/.build-tools
+	$(PIP) --no-build-isolation -C wheel.cmake=false -C editable.mode=inplace --editable .
+	touch $@
+
+$(VENV)/.development: $(VENV)/.odevar
+	$(PIP) --group test --group lint
+	touch $@
+
+clean:
+	rm -rf $(BUILD) python/odevar/*.so python/odevar/include python/odevar/share

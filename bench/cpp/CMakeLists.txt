@@ -1,0 +1,8 @@
+add_executable(odevar-bench main.cpp)
+odevar_configure_binary(odevar-bench ${chosen_set})
+set_target_properties(odevar-bench PROPERTIES RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}")
+
+if(ODEVAR_TESTS)
+  add_test(NAME bench COMMAND "${CMAKE_COMMAND}" "-DBENCH=$<TARGET_FILE:odevar-bench>" -P
+                              "${PROJECT_SOURCE_DIR}/tests/cpp/test_bench.cmake")
+endif()

@@ -1,0 +1,52 @@
+# Instruction sets and flags for our own binaries. None of this reaches users of odevar::odevar.
+
+include(CheckCXXSourceRuns)
+include(CheckCXXSymbolExists)
+
+set(features_baseline "")
+set(features_avx2 avx2 fma popcnt)
+set(features_avx512 ${features_avx2} avx512f avx512dq avx512vl avx512bw)
+
+set(instruction_sets baseline)
+check_cxx_symbol_exists(__x86_64__ "" ODEVAR_X86_64)
+if(ODEVAR_X86_64)
+  list(APPEND instruction_sets avx2 avx512)
+endif()
+
+set(runnable_sets baseline)
+if(ODEVAR_X86_64 AND NOT CMAKE_CROSSCOMPILING)
+  foreach(isa avx2 avx512)
+    list(TRANSFORM features_${isa} REPLACE "(.+)" "!__builtin_cpu_supports(\"\\1\")"
+         OUTPUT_VARIABLE missing)
+    list(JOIN missing " || " missing)
+    check_cxx_source_runs("int main() { return ${missing}; }" ODEVAR_RUNS_${isa})
+    if(ODEVAR_RUNS_${isa})
+      list(APPEND runnable_sets ${isa})
+    endif()
+  endforeach()
+endif()
+list(GET runnable_sets -1 best_set)
+
+if(ODEVAR_ISA STREQUAL "best")
+  set(chosen_set ${best_set})
+elseif(ODEVAR_ISA IN_LIST instruction_sets)
+  set(chosen_set ${ODEVAR_ISA})
+else()
+  list(JOIN instruction_sets ", " choices)
+  message(FATAL_ERROR "ODEVAR_ISA is '${ODEVAR_ISA}'. Choose from best, ${choices}.")
+endif()
+
+# Compiles a target as one translation unit, since each unit would compile the whole core again.
+function(odevar_configure_binary target isa)
+  list(TRANSFORM features_${isa} PREPEND -m OUTPUT_VARIABLE isa_flags)
+  target_link_libraries(${target} PRIVATE odevar::odevar)
+  # -O3 and link-time optimisation cost compile time, and the hot loops are vectorised by hand.
+  target_compile_options(${target} PRIVATE ${isa_flags} $<$<NOT:$<CONFIG:Debug>>:-O2>
+                         -fno-math-errno -Wall -Wextra $<$<BOOL:${ODEVAR_WERROR}>:-Werror>)
+  # Eigen is off the hot path. Its own threads would make results depend on the thread count.
+  target_compile_definitions(${target} PRIVATE EIGEN_DONT_VECTORIZE EIGEN_DONT_PARALLELIZE
+                             $<$<NOT:$<CONFIG:Debug>>:NDEBUG>)
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0
+                        INTERPROCEDURAL_OPTIMIZATION OFF CXX_VISIBILITY_PRESET hidden
+                        VISIBILITY_INLINES_HIDDEN ON)
+endfunction()

@@ -1,0 +1,30 @@
+# The extension modules: the core once for each instruction set, and _cpu, which tells them apart.
+
+function(odevar_add_module name isa)
+  python_add_library(${name} MODULE WITH_SOABI ${ARGN})
+  odevar_configure_binary(${name} ${isa})
+  # Hidden visibility leaves the standard library's templates exported. The loader could then give
+  # the baseline module a copy that was compiled for AVX-512.
+  if(APPLE)
+    target_link_options(${name} PRIVATE LINKER:-exported_symbol,_PyInit_${name})
+  else()
+    target_link_options(${name} PRIVATE
+                        "-Wl,--version-script=${PROJECT_SOURCE_DIR}/cmake/exports.map")
+  endif()
+  # Optional, so that a build of python-native alone can be installed.
+  install(TARGETS ${name} LIBRARY DESTINATION . OPTIONAL)
+endfunction()
+
+file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
+list(FILTER bindings EXCLUDE REGEX "/cpu\\.cpp$")
+
+odevar_add_module(_cpu baseline cpp/bindings/cpu.cpp)
+foreach(isa IN LISTS instruction_sets)
+  odevar_add_module(_core_${isa} ${isa} ${bindings})
+  target_link_libraries(_core_${isa} PRIVATE pybind11::headers)
+  target_compile_definitions(_core_${isa} PRIVATE ODEVAR_MODULE=_core_${isa})
+endforeach()
+
+# Only what `import odevar` loads on this machine.
+add_custom_target(python-native)
+add_dependencies(python-native _cpu _core_${best_set})
