@@ -1,0 +1,164 @@
+"""Each observation family, through log_likelihood, against scipy.stats."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import odevar as ov
+
+FAMILIES = {
+    "normal": (ov.Normal("x", "s"), lambda m, s, df: stats.norm(m, s)),
+    "lognormal": (ov.LogNormal("x", "s"), lambda m, s, df: stats.lognorm(s, scale=m)),
+    "student": (ov.StudentT("x", "s", "df"), lambda m, s, df: stats.t(df, m, s)),
+    "poisson": (ov.Poisson("x"), lambda m, s, df: stats.poisson(m)),
+    "binomial": (ov.NegativeBinomial("x", "s"), lambda m, s, df: stats.nbinom(s, s / (s + m))),
+}
+COUNTS = ("poisson", "binomial")
+# The unused factor lets every family share one set of parameters.
+CONSTANT = ov.Model({"x": "0", "unused": "s * df"}, {"x": "m", "unused": 0})
+
+
+def density(name, y, side, m, s=1.0, df=4.0, error=None):
+    data = ov.Data([0], {"y": [y]}, censored={"y": [side]})
+    params = {"m": 1, "s": 1, "df": 1}
+    problem = ov.Problem(CONSTANT, data, {"y": FAMILIES[name][0]}, params, ov.Solver("euler", 1))
+    return ov.log_likelihood(problem, {"m": m, "s": s, "df": df}, error, particles=1, threads=1)
+
+
+def expected(name, y, side, m, s=1.0, df=4.0):
+    distribution = FAMILIES[name][1](m, s, df)
+    with np.errstate(divide="ignore"):
+        if side < 0:
+            return distribution.logcdf(y)
+        if side > 0:
+            return distribution.logsf(y - 1 if name in COUNTS else y)
+    return distribution.logpmf(y) if name in COUNTS else distribution.logpdf(y)
+
+
+def assert_matches_scipy(name, y, side, *arguments):
+    found, wanted = np.broadcast_arrays(
+        density(name, y, side, *arguments), expected(name, y, side, *arguments)
+    )
+    # SciPy takes the logarithm of some tails after they have underflowed.
+    known = np.isfinite(wanted) & ((side == 0) | (wanted > -700))
+    np.testing.assert_allclose(found[known], wanted[known], rtol=1e-7, atol=1e-7)
+    assert np.isfinite(found).all()
+    assert (found[~known] < -690).all()
+
+
+@pytest.mark.parametrize("side", [0, -1, 1])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_each_family_equals_scipy_over_many_decades(name, side):
+    means = np.array([1e-5, 1e-3, 0.5, 3, 47.5, 1e3, 1.001e6, 1e9])[:, None, None]
+    spreads = np.array([1e-4, 0.03, 1, *([3] if name == "lognormal" else [20, 1e4])])[:, None]
+    for y in (0, 1, 3, 50, 1000, 1e6) if name in COUNTS else (1e-6, 0.4, 3, 1e6):
+        assert_matches_scipy(name, y, side, means, spreads, np.array([0.3, 1, 4, 300, 1e6]))
+
+
+@settings(derandomize=True, deadline=None, max_examples=120)
+@given(
+    st.sampled_from(list(FAMILIES)),
+    st.integers(1, 500),
+    st.sampled_from([0, -1, 1]),
+    *[st.floats(0.05, 500)] * 3,
+)
+def test_each_family_equals_scipy_anywhere(name, y, side, m, s, df):
+    assert_matches_scipy(name, y, side, m, s, df)
+
+
+def test_far_tails_of_counts_equal_the_sum_of_their_terms():
+    below = special.logsumexp(stats.poisson.logpmf(np.arange(6), 5000))
+    above = special.logsumexp(stats.poisson.logpmf(np.arange(400, 500), 2))
+    assert density("poisson", 5, -1, 5000) == pytest.approx(below, rel=1e-9)
+    assert density("poisson", 400, 1, 2) == pytest.approx(above, rel=1e-9)
+
+
+@pytest.mark.parametrize("side", [0, -1, 1])
+def test_huge_shape_arguments_give_the_limiting_family(side):
+    for huge in (1e12, 1e100):
+        poisson, normal = expected("poisson", 7, side, 4.0), expected("normal", 7, side, 4.0)
+        assert density("binomial", 7, side, 4, huge) == pytest.approx(poisson, abs=1e-6)
+        assert density("student", 7, side, 4, 1, huge) == pytest.approx(normal, abs=1e-6)
+
+
+@pytest.mark.parametrize("side", [0, -1, 1])
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("normal", (1, -1)),
+        ("lognormal", (1, -1)),
+        ("student", (1, -1)),
+        ("student", (1, 1, 0)),
+        ("poisson", (-1,)),
+        ("binomial", (-1,)),
+        ("binomial", (1, 0)),
+    ],
+)
+def test_an_argument_out_of_range_has_no_likelihood(name, arguments, side):
+    assert density(name, 2, side, *arguments) == -np.inf
+
+
+@pytest.mark.parametrize("name", COUNTS)
+def test_a_count_with_mean_zero_is_certainly_zero(name):
+    assert density(name, 0, 0, 0.0) == 0
+    assert density(name, 2, -1, 0.0) == 0
+    assert density(name, 3, 0, 0.0) == density(name, 3, 1, 0.0) == -np.inf
+
+
+def test_values_at_or_beyond_a_limit_are_censored_at_the_limit():
+    family = ov.Normal("x", 2, lower_limit=1, upper_limit=5)
+    data = ov.Data(range(5), {"y": [-3, 1, 2, 5, 9]})
+    problem = ov.Problem(ov.Model({"x": "0"}, {"x": "m"}), data, {"y": family}, {"m": 1})
+    normal = stats.norm(2.5, 2)
+    wanted = 2 * normal.logcdf(1) + normal.logpdf(2) + 2 * normal.logsf(5)
+    assert ov.log_likelihood(problem, {"m": 2.5}) == pytest.approx(wanted, rel=1e-12)
+
+
+@pytest.mark.parametrize("side", [0, -1, 1])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_gap_to_the_exact_density_vanishes_as_sigma_squared(name, side):
+    values = np.array([2, 20, 60])
+    gaps = [
+        [
+            density(name, y, side, 20, 3, error=ov.MarkovError(1, sigma0=sigma))[0]
+            - expected(name, y, side, 20, 3)
+            for y in values
+        ]
+        for sigma in (0.1, 0.01, 0)
+    ]
+    assert np.abs(gaps[0]).max() > 1e-7
+    np.testing.assert_allclose(gaps[1], np.array(gaps[0]) / 100, rtol=0.1, atol=1e-8)
+    np.testing.assert_allclose(gaps[2], 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["markov", "kalman"])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_each_family_tends_to_its_exact_density_as_the_step_shrinks(name, kind):
+    t, y, sides = [1, 2, 3, 4], [31, 16, 12, 5], [1, 0, 0, -1]
+    model = ov.Model({"x": "-x / 2", "unused": "s * df"}, {"x": 50, "unused": 0})
+    data = ov.Data(t, {"y": y}, censored={"y": sides})
+    s = 0.2 if name == "lognormal" else 3.0
+    problem = ov.Problem(model, data, {"y": FAMILIES[name][0]}, {"s": s, "df": 4})
+    rows = zip(y, sides, 50 * np.exp(-np.array(t) / 2), strict=True)
+    exact = sum(expected(name, *row, s) for row in rows)
+
+    def gap(step):
+        error = ov.MarkovError.for_step(step) if kind == "markov" else ov.KalmanError()
+        coarse = problem.replace(solver=ov.Solver("heun", step))
+        return abs(ov.log_likelihood(coarse, {}, error, seed=1, threads=1)[0] - exact)
+
+    assert gap(0.002) < 1e-5 < gap(1)
+
+
+def test_a_nonlinear_mean_carries_sigma_by_its_slope():
+    model = ov.Model({"a": "0", "b": "0"}, {"a": 2, "b": 3})
+    observe = {"p": ov.Normal("a * b", 0.5), "q": ov.Normal("exp(a)", "b / 10")}
+    data = ov.Data([0], {"p": [5], "q": [8]})
+    problem = ov.Problem(model, data, observe, {}, ov.Solver("euler", 1))
+    slopes = np.array([[3, 2], [np.exp(2), 0]]) * [0.1, 0.4]
+    cov = np.diag([0.25, 0.09]) + slopes @ slopes.T
+    wanted = stats.multivariate_normal.logpdf([5, 8], [6, np.exp(2)], cov)
+    found = ov.log_likelihood(problem, {}, ov.MarkovError(1, sigma0=[0.1, 0.4]))
+    assert found == pytest.approx(wanted, rel=1e-12)
