@@ -151,3 +151,12 @@ def test_of_many_parameters_the_pairs_keep_those_that_correlate():
 def test_bad_input_is_named(fitted, call, message):
     with pytest.raises(ov.InputError, match=message):
         call(fitted)
+
+
+def test_the_band_of_new_data_has_each_columns_own_variance_even_from_few_draws():
+    observe = ov.LinearGaussian([[1], [1]], [[4, 1], [1, 1]])
+    data = ov.Data([1], {"a": [0], "b": [0]})
+    result = result_at(ov.Problem(DECAY, data, observe, {"k": 1}, EULER), ov.NoError())
+    figure = result.predict([2, 1], draws=10).plot()
+    expected = 0.75**4 + 2 * np.array([-1.96, 1.96])
+    np.testing.assert_allclose(band(figure, "95% of new data", 1), expected, atol=0.3)

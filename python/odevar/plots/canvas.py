@@ -85,6 +85,10 @@ def finish(figure: Figure, notes: Iterable[str] = ()) -> Figure:
         )
         for text in legend.get_texts():
             text.update(PLAIN)
+        for line in legend.get_lines():
+            line.set(
+                alpha=max(line.get_alpha() or 1, 0.45), markersize=max(line.get_markersize(), 4)
+            )
     if heading := "\n".join(filter(None, notes)):
         figure.suptitle(heading, fontsize=9, color="#555555", **PLAIN)
     return figure

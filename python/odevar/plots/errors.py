@@ -146,7 +146,7 @@ def _bounded(values: Floats) -> Floats:
 
 def _draw_sigma(axes: Axes, t: Floats, sigma: Floats, exact: Floats | None) -> None:
     lines = axes.plot(t, sigma[:_MOST_LINES].T, color=BLUE, alpha=0.13, linewidth=0.7)
-    lines[0].set(label="draws of sigma", alpha=0.45)
+    lines[0].set_label("draws of sigma")
     median = quantiles(sigma, [0.5])[0]
     axes.plot(t, median, "-" if t[0] < t[-1] else "_", color=BLUE, linewidth=1.6, label="median")
     if exact is not None:

@@ -1,8 +1,12 @@
 """Bands of predictions, beside the data."""
 
+import dataclasses
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from odevar.arrays import Floats
 from odevar.definition import MarkovError
@@ -10,12 +14,15 @@ from odevar.plots import canvas
 from odevar.plots.canvas import BLUE, INK, Names
 from odevar.results import posterior_paths
 from odevar.results.result import Result
+from odevar.simulation.noise import Noise
 from odevar.simulation.prediction import Prediction, quantiles
-from odevar.simulation.timeline import spec_of
+from odevar.simulation.timeline import Timeline, spec_of
 from odevar.spec import ExperimentSpec
 
 _LEVELS = (0.025, 0.5, 0.975)
 _MOST_TIMES = 2000
+_SMOOTH_DRAWS = 6000
+_MOST_MEANS = 5_000_000
 _MARKS = {0: ("o", "data"), -1: ("v", "below this limit"), 1: ("^", "above this limit")}
 
 
@@ -26,7 +33,7 @@ def plot_fit(result: Result, names: Names, experiment: str | int | None) -> Figu
     )
     figure, panels = canvas.panel_grid(len(experiments) * len(kept))
     # Each draw under MarkovError runs a filter of its own.
-    most = (500 if isinstance(result.error, MarkovError) else 4000) // min(len(experiments), 2)
+    most = (500 if isinstance(result.error, MarkovError) else 2000) // min(len(experiments), 2)
     failed = total = 0
     for index, name in enumerate(experiments):
         spec = spec_of(problem, name)
@@ -36,8 +43,7 @@ def plot_fit(result: Result, names: Names, experiment: str | int | None) -> Figu
             result, posterior_paths.setting_of(result, name), t, draws, None
         )
         failed, total = failed + int(prediction.failed.sum()), total + draws
-        for axes, quantity in zip(panels[index * len(kept) :], kept, strict=False):
-            _draw_panel(axes, prediction, quantity)
+        _draw_panels(panels[index * len(kept) :], prediction, kept)
     return canvas.finish(figure, [*notes, _failure_note(failed, total)])
 
 
@@ -47,8 +53,7 @@ def plot_prediction(prediction: Prediction, names: Names) -> Figure:
         problem, experiment, names, problem.columns, "column", problem.model.states
     )
     figure, panels = canvas.panel_grid(len(kept))
-    for axes, name in zip(panels, kept, strict=True):
-        _draw_panel(axes, prediction, name)
+    _draw_panels(panels, prediction, kept)
     failures = _failure_note(int(prediction.failed.sum()), len(prediction.failed))
     return canvas.finish(figure, [*notes, failures])
 
@@ -77,15 +82,34 @@ def _dense_times(spec: ExperimentSpec) -> Floats:
     return np.unique(np.concatenate([grid, jumps, just_before]))
 
 
-def _draw_panel(axes: Axes, prediction: Prediction, name: str) -> None:
+def _draw_panels(panels: Sequence[Axes], prediction: Prediction, names: Sequence[str]) -> None:
+    rows = np.array(
+        canvas.spread(np.unique(prediction.t, return_index=True)[1].tolist(), _MOST_TIMES)
+    )
+    new_data = _new_data(prediction, rows)
+    for axes, name in zip(panels, names, strict=False):
+        if name in prediction.means:
+            low, _, high = quantiles(new_data(name), _LEVELS)
+            draw_band(axes, prediction.t[rows], low, high, 0.16, "95% of new data")
+        _draw_trajectory(axes, prediction, name, rows)
+
+
+def _new_data(prediction: Prediction, rows: NDArray[np.intp]) -> Callable[[str], Floats]:
+    """A band from few draws is ragged, and noise is cheap, so each trajectory gets several."""
+    setting, sets = prediction._setting, prediction._sets
+    columns, repeats = setting.problem.columns, _SMOOTH_DRAWS // sets.shape[1]
+    if repeats < 2 or len(rows) * len(columns) * sets.shape[1] > _MOST_MEANS:
+        return lambda name: prediction.observations[name][:, rows]
+    timeline = Timeline(dataclasses.replace(setting, given_data=False), prediction.t[rows])
+    x = np.ascontiguousarray(prediction.x[:, rows].transpose(1, 2, 0))
+    arguments = timeline.paths.arguments(sets, x)
+    noise = Noise(setting.problem.observe, timeline.spec)
+    return lambda name: noise.draw_column(arguments, columns.index(name), repeats, seed=0).T
+
+
+def _draw_trajectory(axes: Axes, prediction: Prediction, name: str, rows: NDArray[np.intp]) -> None:
     problem, experiment = prediction._setting.problem, prediction._setting.experiment
-    t, rows = np.unique(prediction.t, return_index=True)
-    kept = canvas.spread(range(len(t)), _MOST_TIMES)
-    t, rows = t[kept], rows[kept]
-    is_column = name in prediction.means
-    if is_column:
-        low, _, high = quantiles(prediction.observations[name][:, rows], _LEVELS)
-        draw_band(axes, t, low, high, 0.16, "95% of new data")
+    t, is_column = prediction.t[rows], name in prediction.means
     centre = prediction.means[name] if is_column else prediction[name]
     low, median, high = quantiles(centre[:, rows], _LEVELS)
     draw_band(axes, t, low, high, 0.38, "95% of trajectories")

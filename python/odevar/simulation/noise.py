@@ -43,6 +43,15 @@ class Noise:
                     values[:, column] = _draw(family, arguments[:, :, column], rng)
         return np.where(np.isfinite(values), values, np.nan)
 
+    def draw_column(self, arguments: Floats, column: int, repeats: int, seed: int) -> Floats:
+        """One column on its own, several times for each set: (rows, repeats * sets)."""
+        own = np.tile(arguments[:, :, column], repeats)
+        if self._covariance is not None:
+            own[:, 1] *= np.sqrt(self._covariance[column, column])
+        with np.errstate(all="ignore"):
+            values = _draw(self.families[column], own, np.random.default_rng(seed))
+        return np.where(np.isfinite(values), values, np.nan)
+
     def limited(self, values: Floats) -> Floats:
         """As an instrument reports them: a value beyond a detection limit is that limit."""
         return np.clip(values, self.lower[:, None], self.upper[:, None])

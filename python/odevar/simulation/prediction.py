@@ -38,6 +38,7 @@ class Prediction:
     means: dict[str, Floats]
     failed: NDArray[np.bool_]
     _setting: Setting
+    _sets: Floats
 
     def __getitem__(self, state: str) -> Floats:
         return self.x[:, :, position(state, self.states, "state")]
@@ -122,6 +123,7 @@ def make_prediction(setting: Setting, t: Floats, sets: Floats, seed: int) -> Pre
         means=dict(zip(columns, means, strict=True)),
         failed=np.asarray(np.isnan(values).any(axis=(0, 2))),
         _setting=setting,
+        _sets=sets,
     )
 
 
