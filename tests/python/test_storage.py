@@ -146,3 +146,4 @@ def test_a_file_of_format_1_loads_predicts_and_plots():
     expected = (4 * np.exp(-5 * k) + 2 * np.exp(-3.5 * k)).mean()
     assert result.predict([5], experiment="b").x.mean() == pytest.approx(expected, rel=0.02)
     assert result.plot_fit().axes
+    assert "Log evidence" in str(result.summary())
