@@ -1,0 +1,38 @@
+include(CheckCXXSourceCompiles)
+
+function(odevar_add_tests name isa)
+  add_executable(${name} main.cpp ${ARGN})
+  odevar_configure_binary(${name} ${isa})
+  target_compile_options(${name} PRIVATE -UNDEBUG)
+  add_test(NAME ${name} COMMAND ${name})
+endfunction()
+
+file(GLOB all_tests CONFIGURE_DEPENDS test_*.cpp)
+# These cover the code that is written separately for each instruction set.
+set(numerics_tests test_elementary.cpp test_special.cpp test_random.cpp test_resampling.cpp)
+
+odevar_add_tests(tests-${chosen_set} ${chosen_set} ${all_tests})
+foreach(isa IN LISTS runnable_sets)
+  if(NOT isa STREQUAL chosen_set)
+    odevar_add_tests(tests-numerics-${isa} ${isa} ${numerics_tests})
+  endif()
+endforeach()
+
+set(sanitizers -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
+if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
+  # Newer kernels can load a relocatable program where GCC 12's sanitizer keeps its heap.
+  list(APPEND sanitizers -no-pie)
+endif()
+set(CMAKE_REQUIRED_LINK_OPTIONS ${sanitizers})
+check_cxx_source_compiles("int main() {}" ODEVAR_HAS_SANITIZERS)
+if(ODEVAR_HAS_SANITIZERS)
+  odevar_add_tests(tests-sanitized ${chosen_set} ${all_tests})
+  target_link_options(tests-sanitized PRIVATE ${sanitizers})
+  list(REMOVE_ITEM sanitizers -no-pie)
+  # Optimising instrumented code takes far longer than it saves.
+  target_compile_options(tests-sanitized PRIVATE ${sanitizers} -O0 -g1)
+elseif(ODEVAR_WERROR)
+  message(FATAL_ERROR "The address and undefined-behaviour sanitizers are not installed.")
+else()
+  message(WARNING "The sanitizers are not installed, so the tests will run without them.")
+endif()
