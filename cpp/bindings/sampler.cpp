@@ -33,8 +33,7 @@ class BoundSampler {
       : likelihood_(std::move(likelihood)),
         external_(std::move(external)),
         workers_(interruptible(threads)),
-        sampler(target(to_priors(priors), particles), {particles, seed, tweak2("S_KEEP", 0.6)},
-                workers_) {}
+        sampler(target(to_priors(priors), particles), {particles, seed}, workers_) {}
 
  private:
   Target target(std::vector<Prior> priors, Index particles) {

@@ -85,7 +85,7 @@ class MarkovError:
 class KalmanError:
     """Carry the error's covariance along the solution, and correct the path at each observation.
 
-    `scale` multiplies the error's variance: a number, a frozen scipy.stats prior, or None for the
+    `scale` multiplies the error's sd: a number, a frozen scipy.stats prior, or None for the
     default prior. `members` is the size of the ensemble form; None chooses by the system's size.
     """
 

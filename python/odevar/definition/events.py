@@ -23,6 +23,11 @@ class Event:
         add: Mapping[str, Any] | None = None,
         set: Mapping[str, Any] | None = None,
     ) -> None:
+        if isinstance(t, str):
+            raise InputError(
+                f"Event: t must be a known time, not {shown(t)}. For an unknown one, switch a rate "
+                'on in the equations, as in "where(t > lag, ka * depot, 0)".'
+            )
         self.t = times(t, "Event: t")
         self.t.setflags(write=False)
         self.add = terms_by_state(add, f"{self.place}, add")

@@ -38,6 +38,11 @@ class Prior:
             self.spec = _core_spec(self.name, self.arguments, low, high) or self._external(
                 low, high
             )
+        if math.inf in (abs(self.spec.a), self.spec.b) and self.spec.kind == "external":
+            raise InputError(
+                f"{place}: {self.label} is so wide that its quartiles overflow. Use a prior that "
+                "covers only plausible values, such as stats.loguniform(1e-6, 1e6)."
+            )
         if not (math.isfinite(self.spec.a) and math.isfinite(self.spec.b)):
             raise self._invalid(place)
 

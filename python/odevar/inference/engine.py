@@ -94,9 +94,8 @@ def _with_fallbacks(
     rtol: float,
     stiff: bool,
 ) -> tuple[Floats, NDArray[np.bool_]]:
-    first, *others = _accurate_solvers(rtol, stiff)
-    values, capped = run(sets, first)
-    for solver in others:
-        if (left := np.flatnonzero(capped)).size:
-            values[..., left], capped[left] = run(sets[:, left], solver)
+    solvers = _accurate_solvers(rtol, stiff)
+    values, capped = run(sets, next(solvers))
+    while (left := np.flatnonzero(capped)).size and (solver := next(solvers, None)):
+        values[..., left], capped[left] = run(sets[:, left], solver)
     return values, capped

@@ -10,10 +10,11 @@ from odevar.definition import ErrorModel, KalmanError, MarkovError, Problem
 from odevar.definition.documents import error_to_dict
 from odevar.exceptions import InferenceWarning, InputError
 from odevar.inference.engine import Engine
+from odevar.inference.failures import distant_start
 from odevar.inference.residual_checks import check_residuals
 from odevar.inference.sampler_checks import check_failures, check_mixing, check_priors
 from odevar.inference.sampling import Posterior, Sampling
-from odevar.inference.solver_effect import Reference, measure_effect
+from odevar.inference.solver_effect import measure_effect
 from odevar.inference.strategies import sample_posterior
 from odevar.inference.unknowns import check_error, error_spec, hyperpriors
 from odevar.native import core
@@ -67,7 +68,7 @@ def fit(
     with saved, progress_bar("Fitting", progress) as show:
         sampling = Sampling(problem, engine, count, seed, show, cluster, saved)
         posterior = sample_posterior(sampling, error)
-        diagnostics = _diagnose(problem, engine, posterior, error, kept, seed)
+        diagnostics = _diagnose(sampling, posterior, error, kept)
     for message in diagnostics["warnings"]:
         warnings.warn(message, InferenceWarning, stacklevel=2)
     # Shuffled, so that any part of the draws is a fair sample.
@@ -88,20 +89,20 @@ def fit(
 
 
 def _diagnose(
-    problem: Problem, engine: Engine, posterior: Posterior, error: ErrorModel, kept: int, seed: int
+    sampling: Sampling, posterior: Posterior, error: ErrorModel, kept: int
 ) -> dict[str, Any]:
+    problem, engine, seed = sampling.problem, sampling.engine, sampling.seed
     names, spec = list(problem.priors), error_spec(error, inner_particles=4)
-    reference = Reference(engine, posterior)
-    effect = measure_effect(names, posterior, spec, reference)
+    effect = measure_effect(sampling, posterior, spec)
     findings = [
-        (effect.diagnostics(), [effect.warning] if effect.warning else []),
+        (effect.diagnostics, [effect.warning] if effect.warning else []),
         check_mixing(names, posterior, kept),
         check_failures(problem, engine, posterior, spec),
-        # Draws that the solver has misplaced fit badly whatever the model.
-        ({"unexplained": []}, []) if effect.warning else check_residuals(problem, reference),
+        check_residuals(problem, effect.reference),
         check_priors(problem, posterior, derived_seed(seed, "prior check")),
     ]
     diagnostics = {"stages": posterior.stages, "likelihood_evaluations": posterior.evaluations}
     for values, _ in findings:
         diagnostics |= values
-    return diagnostics | {"warnings": [message for _, messages in findings for message in messages]}
+    said = [message for _, messages in findings for message in messages]
+    return diagnostics | {"warnings": said + (distant_start(problem) if said else [])}

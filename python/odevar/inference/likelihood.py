@@ -1,6 +1,7 @@
 """The likelihood on its own, for outside samplers and optimisers."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -37,8 +38,7 @@ def log_likelihood(
     error = NoError() if error is None else error
     check_error(problem, error)
     names, sets, shape = _parameter_sets(problem, params)
-    spec = problem.lower(None if names == list(problem.priors) else names)
-    engine = Engine(spec, thread_count(threads))
+    engine = _engine(problem, tuple(names), thread_count(threads))
     solver = problem.solver
     if isinstance(error, NoError) and not is_complete(solver) and not (solver and solver.method):
         return engine.accurate_log_likelihood(sets, _RTOL).reshape(shape)
@@ -47,6 +47,12 @@ def log_likelihood(
         solver = dataclasses.replace(solver, rtol=_RTOL, max_steps=solver.max_steps or 1_000_000)
     fixed = error_spec(_without_unknown(error), positive_integer(particles, "particles"))
     return engine.likelihood(solver, fixed).evaluate(sets, checked_seed(seed)).reshape(shape)
+
+
+@functools.lru_cache(maxsize=4)
+def _engine(problem: Problem, names: tuple[str, ...], threads: int) -> Engine:
+    """Outside samplers ask about the same problem thousands of times."""
+    return Engine(problem.lower(None if names == tuple(problem.priors) else names), threads)
 
 
 def _without_unknown(error: ErrorModel) -> ErrorModel:

@@ -8,8 +8,8 @@ import numpy as np
 from odevar.arrays import Floats
 from odevar.definition import Problem
 from odevar.inference.failures import describe_row
+from odevar.inference.reference import Reference
 from odevar.inference.sampler_checks import Findings
-from odevar.inference.solver_effect import Reference
 from odevar.native import core
 from odevar.spec import FAMILIES
 
@@ -79,7 +79,7 @@ def _score(family: str, y: Floats, mean: Floats, spread: Floats, df: Floats) -> 
 
 
 def _outliers(scores: Floats) -> list[tuple[int, int]]:
-    """Worst first. An outlier inflates an unknown noise level, so it is also set beside the rest."""
+    """Worst first. An outlier inflates an unknown noise level, so the rest set a scale too."""
     from scipy import special
 
     sizes = np.nan_to_num(np.abs(scores))

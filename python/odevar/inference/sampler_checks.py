@@ -16,6 +16,7 @@ from odevar.spec import ErrorSpec
 
 _FEW_DRAWS = 100
 _LARGEST_R_HAT = 1.1
+_MOST_CORRELATION = 0.95
 _MOST_FAILED_NEARBY = 0.02
 
 Findings = tuple[dict[str, Any], list[str]]
@@ -38,6 +39,11 @@ def check_mixing(names: list[str], posterior: Posterior, kept: int) -> Findings:
         messages.append(
             f"There are only about {effective:.0f} effective draws, so means and intervals are "
             "rough. Use more particles."
+        )
+    if posterior.correlation > _MOST_CORRELATION:
+        messages.append(
+            "The particles had not settled when the moves ran out, so the posterior may be wrong. "
+            "Use more particles or narrower priors, or fix a parameter that trades off with others."
         )
     worst = int(r_hat[: len(names)].argmax()) if names else 0
     if r_hat[worst] > _LARGEST_R_HAT or posterior.log_evidence_error > 1:

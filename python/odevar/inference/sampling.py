@@ -13,7 +13,7 @@ from odevar.definition import Problem, Solver
 from odevar.exceptions import InferenceError, NoSurvivorsError
 from odevar.inference.distributed import distributed_likelihood
 from odevar.inference.engine import Engine
-from odevar.inference.failures import describe_failure
+from odevar.inference.failures import describe_failure, distant_start
 from odevar.inference.unknowns import Priors
 from odevar.native import core
 from odevar.runtime.checkpoint import Checkpoint, label_of
@@ -35,6 +35,7 @@ class Posterior:
     log_likelihood: Floats
     log_evidence: float
     log_evidence_error: float
+    correlation: float  # with the start of the last round of moves
     failed_share: float  # of the prior
     stages: int
     evaluations: int
@@ -95,7 +96,9 @@ class Sampling:
         sampler = core.Sampler(
             priors.specs, likelihood, external, self.particles, self.seed, self.engine.threads
         )
-        label = label_of(solver=solver, error=error, priors=len(priors.specs))
+        label = label_of(
+            solver=solver, error=error, priors=len(priors.specs), particles=self.particles
+        )
         self.checkpoint.restore(label, sampler.resume)
         state = sampler.state()
         while not sampler.done():
@@ -114,6 +117,7 @@ class Sampling:
             log_likelihood=state["log_likelihood"],
             log_evidence=state["log_evidence"],
             log_evidence_error=sampler.log_evidence_error(),
+            correlation=state["correlation"],
             failed_share=1 - state["viable_draws"] / state["prior_draws"],
             stages=state["stages"],
             evaluations=state["sweeps"] * self.particles,
@@ -133,10 +137,10 @@ class Sampling:
     ) -> None:
         if state["viable_draws"] == 0:
             failures = self.engine.explain(priors.draw(64, self.seed), solver, error).failures
-            furthest = failures[failures[:, 1].argmax()]
+            furthest, hints = failures[failures[:, 1].argmax()], distant_start(self.problem)
             raise NoSurvivorsError(
                 f"All {state['prior_draws']:,} draws from the prior were lost, the last of them "
-                f"{describe_failure(self.problem, furthest)}"
+                f"{' '.join([describe_failure(self.problem, furthest), *hints])}"
             )
         if state["stages"] > _MOST_STAGES:
             raise InferenceError(

@@ -1,4 +1,4 @@
-"""How far the solver moves a posterior, measured against an accurate solution."""
+"""How far the solver moves a posterior, measured against the one that an accurate solver gives."""
 
 import dataclasses
 import itertools
@@ -10,137 +10,126 @@ import numpy as np
 
 from odevar.arrays import Floats
 from odevar.definition import Solver
-from odevar.inference.engine import Engine
-from odevar.inference.sampling import Posterior
-from odevar.inference.solver_choice import refinements, round_down
+from odevar.exceptions import NoSurvivorsError
+from odevar.inference.engine import NO_ERROR
+from odevar.inference.reference import NEGLIGIBLE_GAP, Reference, gap_between
+from odevar.inference.sampling import Posterior, Sampling
+from odevar.inference.solver_choice import COARSE_RTOL, refinements, round_down, with_method
+from odevar.inference.unknowns import Priors
+from odevar.native import core
 from odevar.spec import ErrorSpec
 
-# A mean gap in log likelihood this small moves a mean by about as many posterior sds.
-NEGLIGIBLE_GAP = 0.05
-_PROBE_SETS = 64
-_WEIGHED_SETS = 1024
-_MOST_OUTSIDE = 0.15  # of the accurate posterior, outside a 95% interval
-_MOST_WIDENING = 3.0
-_LEAST_OVERLAP = 0.02  # effective share of the draws, once reweighted
+_MOST_OUTSIDE = 0.12  # of the accurate posterior, outside a 95% interval
+_MOST_WIDENING, _MOST_CORE_WIDENING = 2.8, 2.0
+_MOST_SD_RATIO = 10.0
 _ORDERS = {"euler": 1, "heun": 2, "bosh3": 3, "rk4": 4, "dopri5": 5, "rosenbrock": 4}
-
-
-class Reference:
-    """The accurate likelihood at a few posterior draws, against which solvers are tried."""
-
-    def __init__(self, engine: Engine, posterior: Posterior) -> None:
-        self.engine = engine
-        self.stiff = posterior.solver.method == "rosenbrock"
-        self.sets = posterior.sets[:, posterior.spaced(_PROBE_SETS)]
-        # Precise data need a tighter tolerance than most, so it is found and not assumed.
-        self.rtol = 1e-5
-        looser = self.at(self.sets)
-        while True:
-            self.rtol /= 30
-            self.values = self.at(self.sets)
-            if _gap(looser, self.values) < NEGLIGIBLE_GAP or self.rtol < 1e-11:
-                break
-            looser = self.values
-
-    def at(self, sets: Floats) -> Floats:
-        own = sets[: self.engine.spec.parameters]
-        return self.engine.accurate_log_likelihood(own, self.rtol, self.stiff)
-
-    def gap(self, solver: Solver, error: ErrorSpec, sets: Floats) -> float:
-        """`sets` are the reference's own, with the error model's unknown if it has one."""
-        return _gap(self.engine.likelihood(solver, error).evaluate(sets), self.values)
-
-
-def _gap(first: Floats, second: Floats) -> float:
-    with np.errstate(invalid="ignore"):
-        gaps = np.where(first == second, 0.0, np.abs(first - second))
-    return float(np.minimum(gaps, 1e3).mean())
+_LEVELS = (0.025, 0.25, 0.75, 0.975)
 
 
 @dataclass(frozen=True)
 class SolverEffect:
-    solver_share: dict[str, float]  # of each 95% interval's width
-    solver_shift: dict[str, float]  # of each mean, in the accurate posterior's sds
-    solver_overlap: float
-    sufficient_solver: Solver
+    diagnostics: dict[str, Any]
     warning: str | None
-
-    def diagnostics(self) -> dict[str, Any]:
-        return {
-            "solver_share": self.solver_share,
-            "solver_shift": self.solver_shift,
-            "solver_overlap": self.solver_overlap,
-            "sufficient_step": self.sufficient_solver.step,
-            "sufficient_rtol": self.sufficient_solver.rtol,
-        }
-
-
-def measure_effect(
-    names: list[str], posterior: Posterior, error: ErrorSpec, reference: Reference
-) -> SolverEffect:
-    """Reweights the draws to the posterior that an accurate solver would give, and compares."""
-    probed = posterior.log_likelihood[posterior.spaced(_PROBE_SETS)]
-    gap = _gap(probed, reference.values)
-    negligible = gap < NEGLIGIBLE_GAP
-    part = posterior.spaced(_PROBE_SETS if negligible else _WEIGHED_SETS)
-    sets = posterior.sets[:, part]
-    accurate = reference.values if negligible else reference.at(sets)
-    log_weights = accurate - posterior.log_likelihood[part]
-    if reachable := bool(np.isfinite(log_weights).any()):
-        weights = np.exp(log_weights - log_weights.max())
-    else:
-        weights = np.ones_like(log_weights)
-    weights /= weights.sum()
-    overlap = float(1 / np.sum(weights**2) / weights.size) if reachable else 0.0
-    compared = {name: _compare(row, weights) for name, row in zip(names, sets, strict=False)}
-    sufficient = posterior.solver
-    if not negligible:
-        sufficient = _sufficient_solver(posterior, error, reference)
-    fault = None if negligible else _fault(compared, overlap)
-    return SolverEffect(
-        solver_share={name: max(0.0, 1 - 1 / c.widening) for name, c in compared.items()},
-        solver_shift={name: c.shift for name, c in compared.items()},
-        solver_overlap=overlap,
-        sufficient_solver=sufficient,
-        warning=None if fault is None else _warning(posterior.solver, sufficient, fault),
-    )
+    reference: Reference  # at draws that the solver has not misplaced
 
 
 @dataclass(frozen=True)
 class _Comparison:
-    widening: float
-    shift: float
+    """Of one parameter's draws with its accurate posterior."""
+
+    widening: float  # of the 95% interval
+    core_widening: float  # of the 50% interval, which a minor mode cannot stretch
+    sd_ratio: float
+    shift: float  # of the mean, in accurate sds
     outside: float
 
 
-def _compare(values: Floats, weights: Floats) -> _Comparison:
-    order = values.argsort()
-    values, weights = values[order], weights[order]
-    levels = [0.025, 0.975]
-    low, high = np.interp(levels, (np.arange(values.size) + 0.5) / values.size, values)
-    accurate = np.interp(levels, weights.cumsum() - weights / 2, values)
-    mean = weights @ values
-    # Reweighting cannot resolve a posterior far narrower than the draws.
-    sd = max(math.sqrt(weights @ (values - mean) ** 2), 0.05 * values.std(), 1e-300)
-    width = max(accurate[1] - accurate[0], 0.01 * (high - low), 1e-300)
+def measure_effect(sampling: Sampling, posterior: Posterior, error: ErrorSpec) -> SolverEffect:
+    solver = sufficient = posterior.solver
+    reference = well_placed = Reference(sampling.engine, posterior)
+    sets = accurate = reference.sets
+    own = posterior.log_likelihood[reference.part]
+    weights = _normalised(reference.values - own)
+    if not (negligible := gap_between(reference.values, own) < NEGLIGIBLE_GAP):
+        sufficient = _sufficient_solver(solver, error, reference)
+        part = posterior.spaced(1024)
+        sets = accurate = posterior.sets[:, part]
+        weights = _normalised(reference.at(sets) - posterior.log_likelihood[part])
+        # Reweighting cannot reach mass that the draws do not cover.
+        is_reached = 1 / np.sum(weights**2) > 0.7 * weights.size
+        if not is_reached and (anew := _sample_accurately(sampling, reference)):
+            sets, accurate = posterior.sets, anew.sets
+            weights = _normalised(np.zeros(accurate.shape[1]))
+            well_placed = Reference(sampling.engine, anew)
+    compared = {
+        name: _compare(draws, others, weights)
+        for name, draws, others in zip(sampling.problem.priors, sets, accurate, strict=False)
+    }
+    fault = None if negligible else _fault(compared)
+    if not np.isfinite(reference.values).any():
+        fault = "an accurate solver cannot produce the data from any of these draws"
+    diagnostics = {
+        "solver_share": {name: max(0.0, 1 - 1 / c.widening) for name, c in compared.items()},
+        "solver_shift": {name: c.shift for name, c in compared.items()},
+        "sufficient_step": sufficient.step,
+        "sufficient_rtol": sufficient.rtol,
+    }
+    return SolverEffect(diagnostics, fault and _warning(solver, sufficient, fault), well_placed)
+
+
+def _normalised(log_weights: Floats) -> Floats:
+    if not np.isfinite(log_weights).any():
+        return np.full(log_weights.size, 1 / log_weights.size)
+    weights = np.exp(log_weights - log_weights.max())
+    return np.asarray(weights / weights.sum())
+
+
+def _sample_accurately(sampling: Sampling, reference: Reference) -> Posterior | None:
+    if not sampling.problem.priors:
+        return None
+    priors = Priors(sampling.problem.priors.values())
+    rough = with_method(Solver(rtol=COARSE_RTOL), sampling.engine, priors.draw(64, sampling.seed))
+    units = max(sampling.particles // core.sampler_unit // 4, 4)
+    smaller = dataclasses.replace(
+        sampling, particles=units * core.sampler_unit, show=lambda share: None
+    )
+    try:
+        return smaller.run(priors, reference.refine(rough, NO_ERROR), NO_ERROR)
+    except NoSurvivorsError:
+        return None
+
+
+def _compare(draws: Floats, accurate: Floats, weights: Floats) -> _Comparison:
+    order = accurate.argsort()
+    accurate, weights = accurate[order], weights[order]
+    own = np.interp(_LEVELS, (np.arange(draws.size) + 0.5) / draws.size, np.sort(draws))
+    other = np.interp(_LEVELS, weights.cumsum() - weights / 2, accurate)
+    mean = weights @ accurate
+    sd = math.sqrt(weights @ (accurate - mean) ** 2)
+
+    def ratio(first: float, second: float) -> float:
+        return float((first + 1e-150) / (second + 1e-150))
+
     return _Comparison(
-        widening=float(max((high - low) / width, 1e-300)),
-        shift=float((values.mean() - mean) / sd),
-        outside=float(weights[(values < low) | (values > high)].sum()),
+        widening=ratio(own[3] - own[0], other[3] - other[0]),
+        core_widening=ratio(own[2] - own[1], other[2] - other[1]),
+        sd_ratio=ratio(draws.std(), sd),
+        shift=float((draws.mean() - mean) / (sd + 1e-150)),
+        outside=float(weights[(accurate < own[0]) | (accurate > own[3])].sum()),
     )
 
 
-def _fault(compared: dict[str, _Comparison], overlap: float) -> str | None:
-    if overlap < _LEAST_OVERLAP:
-        return "this posterior has little in common with the one that an accurate solver gives"
+def _fault(compared: dict[str, _Comparison]) -> str | None:
     for name, c in compared.items():
         if c.outside > _MOST_OUTSIDE:
             return (
                 f"an accurate solver puts {c.outside:.0%} of the posterior of {name!r} outside "
                 "this 95% interval"
             )
-        if c.widening > _MOST_WIDENING:
+        if c.widening > _MOST_WIDENING and c.core_widening > _MOST_CORE_WIDENING:
             return f"its error makes the interval of {name!r} {c.widening:.1f} times as wide"
+        if c.sd_ratio > _MOST_SD_RATIO:
+            return f"some draws of {name!r} lie far from any that an accurate solver gives"
     return None
 
 
@@ -152,15 +141,14 @@ def _warning(solver: Solver, sufficient: Solver, fault: str) -> str:
     return f"The {kind} of {solver} is too coarse to trust: {fault}. {remedy}."
 
 
-def _sufficient_solver(posterior: Posterior, error: ErrorSpec, reference: Reference) -> Solver:
+def _sufficient_solver(solver: Solver, error: ErrorSpec, reference: Reference) -> Solver:
     """Tries a few finer solvers, and beyond them extrapolates by the method's order."""
-    sets = reference.sets
     if error.kind == "markov":  # its shape and scale hold at one step only
-        error, sets = ErrorSpec(), sets[: reference.engine.spec.parameters]
-    solver, gap = posterior.solver, 0.0
+        error = NO_ERROR
+    gap = 0.0
     finer = itertools.islice(refinements(solver, reference.engine), 1, 3 if solver.step else None)
     for solver in finer:
-        if (gap := reference.gap(solver, error, sets)) < NEGLIGIBLE_GAP:
+        if (gap := reference.gap(solver, error)) < NEGLIGIBLE_GAP:
             return solver
     if solver.step is None or gap == 0:
         return solver

@@ -7,9 +7,9 @@ import numpy as np
 
 from odevar.arrays import Floats
 from odevar.definition import ErrorModel, KalmanError, MarkovError, Solver
+from odevar.inference.reference import Reference
 from odevar.inference.sampling import Inspector, Posterior, Sampling
-from odevar.inference.solver_choice import COARSE_RTOL, is_complete, refinements, with_method
-from odevar.inference.solver_effect import NEGLIGIBLE_GAP, Reference
+from odevar.inference.solver_choice import COARSE_RTOL, is_complete, with_method
 from odevar.inference.unknowns import Priors, error_spec, hyperpriors
 from odevar.runtime.seeds import derived_seed
 from odevar.spec import ErrorSpec
@@ -80,10 +80,7 @@ class _Strategy:
 
     def _refine(self, coarsest: Solver, reference: Reference, error: ErrorSpec) -> Solver:
         sets = self._with_hyper(reference.sets) if error.inferred else reference.sets
-        for solver in refinements(coarsest, self._engine):
-            if reference.gap(solver, error, sets) < NEGLIGIBLE_GAP:
-                break
-        return solver
+        return reference.refine(coarsest, error, sets)
 
     def _with_hyper(self, sets: Floats) -> Floats:
         seed = derived_seed(self._sampling.seed, "error model")

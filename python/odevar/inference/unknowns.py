@@ -39,11 +39,10 @@ class Priors:
 
 @functools.cache
 def _default_scale_prior() -> Prior:
-    import os
-
+    """Bounded, so that a wrong model cannot buy a better fit with ever more solver error."""
     from scipy import stats
 
-    return Prior(stats.lognorm(float(os.environ.get("K_SD", 1.0))))
+    return Prior(stats.loguniform(1 / 3, 3))
 
 
 def hyperpriors(error: ErrorModel) -> dict[str, Prior]:

@@ -1,8 +1,9 @@
 // The Kalman model of the solver's error, in square-root form.
 //
-// Step j adds noise along its local error estimate L and along h J L, where the error of the
-// higher-order solution lies. Both directions keep every linear invariant of the system. The
-// variance is weighted by 2j - 1, since j errors of one sign add up to j times one, not sqrt(j).
+// Each step adds noise along two directions, both of which keep every linear invariant:
+//   L, the local error estimate, as noise that is independent between steps;
+//   h J L, where the higher-order solution's own error lies. That error keeps its sign from step to
+//   step, so j of them add up to j times one, and step j's variance is weighted by 2j - 1.
 #pragma once
 
 #include "odevar/error/error_model.hpp"
@@ -11,17 +12,10 @@
 
 namespace odevar {
 
-inline double tweak(const char* name, double fallback) {
-  const char* v = std::getenv(name);
-  return v ? std::atof(v) : fallback;
-}
-
 class KalmanTracker final : public ErrorTracker {
  public:
-  const double kAlongEstimate = tweak("K_ALONG", 0.1);
-  const double kAlongBend = tweak("K_BEND", 0.3);
-  const bool diag = tweak("K_DIAG", 0);
-  const bool flat = tweak("K_FLAT", 0);
+  // The noise's sd at scale 1, as chosen by the calibration study.
+  static constexpr double kAlongEstimate = 0.5, kAlongBend = 0.7;
 
   KalmanTracker(const KalmanError& error, const Observations& observations, int states)
       : error_(error),
@@ -43,7 +37,7 @@ class KalmanTracker final : public ErrorTracker {
     packs_ = parameters.packs();
     for (Rows* factor : {&factor_, &next_factor_}) factor->reshape(rank_ * states_, packs_);
     for (Rows* row : {&scale_, &step_numbers_}) row->reshape(1, packs_);
-    noise_.reshape((diag ? states_ : 2) * states_, packs_);
+    noise_.reshape(2 * states_, packs_);
     shift_.reshape(states_, packs_);
     factor_.fill(0.0);
     step_numbers_.fill(0.0);
@@ -104,18 +98,14 @@ class KalmanTracker final : public ErrorTracker {
  private:
   void make_noise(const Step& step) {
     step.stepper.bend(step.times, step.local_error.data(), noise_[states_]);
-    if (diag) noise_.fill(0.0);
     for (Index p = 0; p < packs_; ++p) {
-      Pack size = scale_[0][p] * sqrt(fma(2.0, step_numbers_[0][p], 1.0));
-      if (flat) size = scale_[0][p] / sqrt(step.times.h[p]);
-      step_numbers_[0][p] += step.accepted ? where(step.accepted[p], 1.0, 0.0) : 1.0;
+      Pack& steps_before = step_numbers_[0][p];
+      const Pack along_estimate = kAlongEstimate * scale_[0][p];
+      const Pack along_bend = kAlongBend * scale_[0][p] * sqrt(fma(2.0, steps_before, 1.0));
+      steps_before += step.accepted ? where(step.accepted[p], 1.0, 0.0) : 1.0;
       for (Index i = 0; i < states_; ++i) {
-        if (diag) {
-          noise_[i * states_ + i][p] = kAlongEstimate * size * step.local_error[i][p];
-          continue;
-        }
-        noise_[i][p] = kAlongEstimate * size * step.local_error[i][p];
-        noise_[states_ + i][p] *= kAlongBend * size;
+        noise_[i][p] = along_estimate * step.local_error[i][p];
+        noise_[states_ + i][p] *= along_bend;
       }
     }
   }

@@ -20,11 +20,11 @@ struct Failure {
   int column = -1;
 };
 
-// Zero where every state is finite, and NaN elsewhere, to be added to a log density.
-ODEVAR_INLINE Pack poison(RowsView x, Index states, Index pack) {
-  Pack sum = 0.0;
-  for (Index i = 0; i < states; ++i) sum = fma(x(i, pack), 0.0, sum);
-  return sum;
+// Turns a log density NaN in the lanes where any of the rows is not finite.
+inline void add_poison(RowsView rows, Index count, Index packs, Pack* log_density) {
+  for (Index i = 0; i < count; ++i) {
+    for_packs(packs, [=](Index p) { log_density[p] = fma(rows(i, p), 0.0, log_density[p]); });
+  }
 }
 
 // For a lane whose log density is not finite.

@@ -67,7 +67,7 @@ class ParticleFilter {
       cloud.log_evidence += share;
       if (&cloud == &first())
         reports_.push_back({share, cloud.weights.effective_size(), cloud.weights.lost()});
-      cloud.resampled = cloud.alive() && should_resample(cloud);
+      cloud.resampled = cloud.alive() && should_resample(cloud.weights.effective_size());
       if (cloud.resampled) resample(cloud);
     }
     move_to_next_row();
@@ -121,22 +121,29 @@ class ParticleFilter {
 
   void propagate_and_weigh() {
     std::swap(population_.x, population_.old_x);
-    for (Cloud& cloud : population_.clouds) cloud.begin_generation();
-    workers_.for_each(chunks(), [&](Index chunk, int thread) {
+    for (Cloud& cloud : population_.clouds) {
+      cloud.begin_generation();
+      cloud.weights.expect_resampling(should_resample(kInfinity));
+    }
+    // A thread takes a few chunks in a row, so that it can fetch the next while it works on one.
+    const Index run = std::clamp<Index>(chunks() / (16 * workers_.threads()), 1, 8);
+    workers_.for_each(divide_up(chunks(), run), [&](Index task, int thread) {
       Propagator& propagator = propagators_.get(thread, plan_, stage_.experiment, population_);
-      const Failure failure = propagator.run(stage_, chunk);
-      if (chunk == 0) failure_ = failure;
+      for (Index chunk = task * run; chunk < std::min(chunks(), (task + 1) * run); ++chunk) {
+        const Failure failure = propagator.run(stage_, chunk);
+        if (chunk == 0) failure_ = failure;
+      }
     });
   }
 
-  bool should_resample(const Cloud& cloud) const {
+  bool should_resample(double effective_size) const {
     const auto& rows = plan_.problem.experiments[stage_.experiment].observations.rows;
     const bool is_last =
         stage_.leg + 1 == Index(rows.size()) && stage_.experiment + 1 == Index(plan_.grids.size());
     if (is_last) return true;
     if (rows[stage_.leg].measurements.empty()) return false;
     return settings_.ess_threshold >= 1 ||
-           cloud.weights.effective_size() <= settings_.ess_threshold * double(settings_.particles);
+           effective_size <= settings_.ess_threshold * double(settings_.particles);
   }
 
   void resample(Cloud& cloud) {

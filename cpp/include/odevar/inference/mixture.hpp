@@ -78,7 +78,7 @@ class Mixture {
   Index size() const { return static_cast<Index>(components_.size()); }
   const std::vector<Component>& components() const { return components_; }
 
-  // The log density up to a constant, and each component's share of it.
+  // The log density less the (2 pi)^(-d/2), and each component's share of it.
   Pack log_density(const Pack* x, Pack* shares, Pack* scratch) const {
     Pack peak = -kInfinity, sum = 0.0;
     for (Index k = 0; k < size(); ++k) {

@@ -1,6 +1,9 @@
 // Fits a Gaussian mixture to equally weighted points, by expectation maximisation.
 #pragma once
 
+#include <numeric>
+#include <optional>
+
 #include "odevar/inference/mixture.hpp"
 #include "odevar/numerics/random.hpp"
 
@@ -21,12 +24,11 @@ class MixtureFit {
     }
   }
 
-  // The last component is a wide one, which keeps the proposal's tails heavy.
-  Mixture fit(std::uint64_t key) {
+  std::vector<Component> fit(std::uint64_t key) {
     shares_.reshape(packs_, 1);
     shares_.fill(1.0);
     const Mixture single = maximise();
-    const Component& whole = single.components().front();
+    const Component& whole = whole_.emplace(single.components().front());
     const Index free_numbers = (d_ + 1) * (d_ + 2) / 2;
     const Index most = std::clamp<Index>(count_ / (2 * free_numbers + 60),
                                          count_ >= 16 * d_ ? 2 : 1, kMostComponents);
@@ -42,10 +44,11 @@ class MixtureFit {
     // Akaike's penalty, doubled since resampling has repeated points.
     const bool pays = several.size() > 1 &&
                       score - single_score > 3.0 * double(free_numbers * (several.size() - 1));
-    std::vector<Component> components = (pays ? several : single).components();
-    components.push_back(whole.widened(0.05, 1 + 1.5 / std::sqrt(static_cast<double>(d_))));
-    return Mixture(std::move(components));
+    return (pays ? several : single).components();
   }
+
+  // The one Gaussian that fits all points. Valid after fit().
+  const Component& whole() const { return *whole_; }
 
  private:
   static constexpr Index kMostComponents = 6;
@@ -128,6 +131,29 @@ class MixtureFit {
   const Index d_, count_, packs_;
   Rows x_, shares_;  // a row for each pack of points, and in it a pack for each quantity
   Rows scratch_, products_;
+  std::optional<Component> whole_;
 };
+
+// The mixture that proposals are drawn from. Beside the fit to all points, it has a wide component,
+// which keeps its tails heavy, and a fit to the likeliest points, where the mass is about to go.
+inline Mixture fit_proposal(Points points, const double* log_likelihood, std::uint64_t key) {
+  const Index d = points.dimension, count = round_up(points.count / 10, kTile);
+  MixtureFit all(points);
+  std::vector<Component> components = all.fit(key);
+  components.push_back(all.whole().widened(0.05, 1 + 1.5 / std::sqrt(static_cast<double>(d))));
+  if (count < 4 * d) return Mixture(std::move(components));
+
+  std::vector<Index> order(points.count);
+  std::iota(order.begin(), order.end(), 0);
+  std::nth_element(order.begin(), order.begin() + count, order.end(), [&](Index a, Index b) {
+    return std::pair(log_likelihood[a], a) > std::pair(log_likelihood[b], b);
+  });
+  std::vector<double> best(d * count);
+  for (Index i = 0; i < d * count; ++i) best[i] = points(i / count, order[i % count]);
+  for (const Component& component : MixtureFit({best.data(), d, count, count}).fit(scramble(key))) {
+    components.push_back(component.widened(0.2 * component.weight, 1.1));
+  }
+  return Mixture(std::move(components));
+}
 
 }  // namespace odevar

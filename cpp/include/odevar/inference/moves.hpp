@@ -1,15 +1,10 @@
 // Metropolis-Hastings sweeps over all particles, repeated until they have forgotten their start.
 #pragma once
 
+#include "odevar/inference/mixing.hpp"
 #include "odevar/inference/mixture_fit.hpp"
-#include "odevar/inference/sampler_state.hpp"
 
 namespace odevar {
-
-inline double tweak2(const char* name, double fallback) {
-  const char* v = std::getenv(name);
-  return v ? std::atof(v) : fallback;
-}
 
 // Sets the values and the log prior of particles from `begin` to `end`, from their free points.
 inline void constrain(const std::vector<Prior>& priors, Index begin, Index end,
@@ -36,35 +31,61 @@ class Mover {
         workers_(workers),
         proposed_(d_, count_),
         thresholds_(count_),
-        fresh_(count_) {}
+        fresh_(count_),
+        log_proposal_(count_) {}
 
+  // Rounds go on while they still raise the likelihood. That is the mark of particles that lag
+  // behind the temperature, as when a narrow mode takes over from a broad one.
   void move(SamplerState& state) {
-    fit_mixtures(state);
-    start_ = state.particles;
     const bool is_last = state.temperature == 1;
-    const double noise = 1.5 / std::sqrt(static_cast<double>(count_));
-    const double enough = (is_last ? 0.1 : tweak2("S_CORR", 0.4)) + noise;
-    const Index most = (is_last ? 2 : 1) * (30 + 4 * d_);
-    for (Index sweep = 0; sweep < most; ++sweep) {
-      propose(state);
-      evaluate(state);
-      accept(state);
-      state.correlation = correlation_with_start(state.particles);
-      if (state.correlation < enough) break;
+    const double enough = (is_last ? 0.2 : 0.5) + 1.5 / std::sqrt(static_cast<double>(count_));
+    for (int round = 1;; ++round) {
+      fit_mixtures(state);
+      start_.remember(state.particles);
+      const Index round_end = state.sweeps + 10 + d_;
+      do {
+        sweep(state);
+        state.correlation = start_.correlation(state.particles);
+      } while (state.correlation > enough && state.sweeps < round_end);
+      const bool drifts = std::abs(start_.drift(state.particles)) > 3;
+      if (drifts) state.correlation = 1;
+      // Slow mixing alone may never end, as between far modes; drift does.
+      const int most_rounds = (drifts ? 20 : 3) * (is_last ? 3 : 1);
+      if (state.correlation <= enough || round >= most_rounds) return;
     }
+  }
+
+  // One more sweep, of fresh draws alone. Returns their log importance weights: the evidence
+  // estimate from these does not depend on how well earlier stages kept up.
+  const std::vector<double>& draw_afresh(SamplerState& state) {
+    state.tuning.fresh_share = 1;
+    sweep(state);
+    double constant = 0.5 * kLogTwoPi * static_cast<double>(d_);
+    for (const Prior& prior : target_.priors) constant += prior.log_normaliser();
+    for (Index i = 0; i < count_; ++i) {
+      log_proposal_[i] =
+          constant + proposed_.log_prior[i] + proposed_.log_likelihood[i] - log_proposal_[i];
+    }
+    return log_proposal_;
   }
 
  private:
   static constexpr Index kBlock = kSamplerUnit / 2;
 
+  void sweep(SamplerState& state) {
+    propose(state);
+    evaluate(state);
+    accept(state);
+  }
+
   // Each half moves by the mixture of the other. A mixture fitted to a particle's own position
   // would favour that position, and bias the result.
   void fit_mixtures(const SamplerState& state) {
     workers_.for_each(2, [&](Index half, int) {
-      const Points other{state.particles.free.data() + (1 - half) * count_ / 2, d_, count_ / 2,
-                         count_};
-      mixtures_[half] =
-          MixtureFit(other).fit(derive_key(seed_, Purpose::mixture, 2 * state.stages + half));
+      const Index first = (1 - half) * count_ / 2;
+      const Points other{&state.particles.free[first], d_, count_ / 2, count_};
+      mixtures_[half] = fit_proposal(other, &state.particles.log_likelihood[first],
+                                     derive_key(seed_, Purpose::mixture, 2 * state.sweeps + half));
     });
   }
 
@@ -81,6 +102,7 @@ class Mover {
         for (Index k = 0; k < d_; ++k) x[1][k].store(&proposed_.free[k * count_ + i]);
         (unchecked_log(stream.uniform()) - outcome.log_ratio).store(&thresholds_[i]);
         where(outcome.fresh, 1.0, 0.0).store(&fresh_[i]);
+        outcome.log_density.store(&log_proposal_[i]);
       }
       constrain(target_.priors, block * kBlock, (block + 1) * kBlock, proposed_);
     });
@@ -118,32 +140,8 @@ class Mover {
     const double fresh_rate = sum_of(fresh_taken) / std::max(sum_of(fresh_tried), 1.0);
     const double local_rate =
         sum_of(taken - fresh_taken) / std::max(double(count_) - sum_of(fresh_tried), 1.0);
-    state.tuning.fresh_share = std::clamp(tweak2("S_FRESH", 4) * fresh_rate, 0.15, 0.9);
+    state.tuning.fresh_share = std::clamp(4 * fresh_rate, 0.15, 0.9);
     state.tuning.step = std::clamp(state.tuning.step * std::exp(2 * (local_rate - 0.3)), 1e-6, 1.0);
-  }
-
-  // The largest over the parameters.
-  double correlation_with_start(const Particles& now) const {
-    double largest = 0;
-    for (Index k = 0; k < d_; ++k) {
-      const double *a = &start_.free[k * count_], *b = &now.free[k * count_];
-      Pack sum_a = 0.0, sum_b = 0.0, aa = 0.0, bb = 0.0, ab = 0.0;
-      for (Index i = 0; i < count_; i += kPack) {
-        const Pack u = Pack::load(a + i) - a[0], v = Pack::load(b + i) - a[0];
-        sum_a += u;
-        sum_b += v;
-        aa = fma(u, u, aa);
-        bb = fma(v, v, bb);
-        ab = fma(u, v, ab);
-      }
-      const auto centred = [&](Pack products, Pack left, Pack right) {
-        return sum_of(products) - sum_of(left) * sum_of(right) / static_cast<double>(count_);
-      };
-      const double spread =
-          std::sqrt(centred(aa, sum_a, sum_a)) * std::sqrt(centred(bb, sum_b, sum_b));
-      largest = std::max(largest, spread > 0 ? centred(ab, sum_a, sum_b) / spread : 1.0);
-    }
-    return largest;
   }
 
   const Target& target_;
@@ -151,8 +149,9 @@ class Mover {
   const Index d_, count_;
   Workers& workers_;
   Mixture mixtures_[2];
-  Particles start_, proposed_;
-  std::vector<double> thresholds_, fresh_;
+  Particles proposed_;
+  MixingGauge start_;
+  std::vector<double> thresholds_, fresh_, log_proposal_;
 };
 
 }  // namespace odevar

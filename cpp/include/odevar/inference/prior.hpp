@@ -3,6 +3,7 @@
 
 #include "odevar/inference/weights.hpp"
 #include "odevar/numerics/gamma.hpp"
+#include "odevar/numerics/special.hpp"
 #include "odevar/numerics/workers.hpp"
 
 namespace odevar {
@@ -41,8 +42,10 @@ struct Prior {
     require(std::isfinite(a) && std::isfinite(b) && b > 0, "a prior's spread must be positive");
     require((kind != Kind::gamma && kind != Kind::beta) || a > 0,
             "a prior's shape must be positive");
-    const auto below = [&](double x) { return 0.5 * std::erfc((a - x) / (b * std::sqrt(2.0))); };
-    require(kind != Kind::normal || below(high) - below(low) > 1e-3,
+    require((kind != Kind::gamma && kind != Kind::lognormal) ||
+                (std::isfinite(low) && high == kInfinity),
+            "a gamma or lognormal prior has a lower bound and no upper one");
+    require(kind != Kind::normal || normal_mass() > 1e-3,
             "a cut normal prior must keep over a thousandth of its mass");
   }
 
@@ -65,6 +68,25 @@ struct Prior {
     }
     if (kind == Kind::normal) log_density += normal_kernel(value);
     return value;
+  }
+
+  // The constant that constrain() leaves out.
+  double log_normaliser() const {
+    const double log_width = std::isfinite(high - low) ? std::log(high - low) : 0.0;
+    switch (kind) {
+      case Kind::normal:
+        return log_width - std::log(b * normal_mass()) - 0.5 * kLogTwoPi;
+      case Kind::lognormal:
+        return -std::log(b) - 0.5 * kLogTwoPi;
+      case Kind::gamma:
+        return -log_gamma(a) - a * std::log(b);
+      case Kind::beta:
+        return log_gamma(a + b) - log_gamma(a) - log_gamma(b);
+      case Kind::external:
+        return low == -kInfinity && high == kInfinity ? std::log(b) : log_width;
+      default:
+        return 0;
+    }
   }
 
   Pack unconstrain(Pack value) const {
@@ -98,6 +120,11 @@ struct Prior {
   }
 
  private:
+  double normal_mass() const {
+    const auto below = [&](double x) { return 0.5 * std::erfc((a - x) / (b * std::sqrt(2.0))); };
+    return below(high) - below(low);
+  }
+
   Pack normal_kernel(Pack x) const {
     const Pack z = (x - a) * (1 / b);
     return -0.5 * z * z;

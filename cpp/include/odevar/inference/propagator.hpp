@@ -143,6 +143,7 @@ class Propagator final : StepListener {
     const Pack* errors = errors_.data();
     const Index packs = errors_.packs(), states = states_;
     for (Index tile = block_.begin; tile < block_.end; tile += kTile) {
+      if (steps_taken_ == 0) population_.clouds.front().prefetch_tile(first_ + tile);
       growth_->draw(gamma_, stage_->key, (first_ + tile) / kTile, leg_->first_step + steps_taken_,
                     pending_);
       const Index lane = solves_.lane_of(block_, tile);
@@ -175,7 +176,8 @@ class Propagator final : StepListener {
     const Rows& x = integrator_.state_at(*leg_);
     const Forecast of_solves = forecaster_.forecast(leg_->time, x);
     poison_.reshape(1, x.packs());
-    for (Index p = 0; p < x.packs(); ++p) poison_[0][p] = poison(x, states_, p);
+    poison_.fill(0.0);
+    add_poison(x, states_, x.packs(), poison_.data());
 
     const Index slab = block_.solves == 1 ? kChunk : 4 * kTile;
     for (Index begin = block_.begin; begin < block_.end; begin += slab) {
@@ -193,9 +195,8 @@ class Propagator final : StepListener {
         log_density += begin / kPack;
         const RowsView sigma = markov_ ? sigma_at_observation(cloud, begin, packs) : RowsView{};
         density_.evaluate(observation, forecast, sigma, packs, log_density);
-        for (Index p = 0; p < packs; ++p) {
-          log_density[p] += lost(0, p) + poison(sigma, markov_ ? states_ : 0, p);
-        }
+        add_poison(lost, 1, packs, log_density);
+        add_poison(sigma, markov_ ? states_ : 0, packs, log_density);
       });
     }
     if (block_.begin == 0 && !std::isfinite(log_densities_.at(0, 0))) {

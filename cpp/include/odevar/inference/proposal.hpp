@@ -17,7 +17,8 @@ struct MoveTuning {
 class Proposer {
  public:
   struct Outcome {
-    Pack log_ratio;  // log q(x) - log q(proposed)
+    Pack log_ratio;    // log q(x) - log q(proposed)
+    Pack log_density;  // log q(proposed)
     Mask fresh;
   };
 
@@ -46,7 +47,8 @@ class Proposer {
         proposed[i] = where(chosen, moved, proposed[i]);
       }
     }
-    return {before - mixture.log_density(proposed, shares, scratch), fresh};
+    const Pack after = mixture.log_density(proposed, shares, scratch);
+    return {before - after, after, fresh};
   }
 
  private:

@@ -12,12 +12,25 @@ inline constexpr Index kMaxParticles = 2'000'000'000;
 
 enum class Resampling { systematic, multinomial };
 
+// target[i] = source[ancestors[i]], for ancestors in increasing order.
 inline void gather(const double* source, const Ancestor* ancestors, Index count, double* target) {
   Index i = 0;
 #if ODEVAR_PACK_BYTES == 64
+  // Ancestors mostly lie close together, where a shuffle is several times faster than a gather.
   for (; i + kPack <= count; i += kPack) {
+    const Ancestor first = ancestors[i], span = ancestors[i + kPack - 1] - first;
+    if (span >= 2 * kPack) {
+      for (int lane = 0; lane < kPack; ++lane) target[i + lane] = source[ancestors[i + lane]];
+      continue;
+    }
     const __m256i indices = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(ancestors + i));
-    Pack(_mm512_mask_i32gather_pd(_mm512_setzero_pd(), 0xff, indices, source, 8)).store(target + i);
+    const __m512i offsets =
+        _mm512_cvtepu32_epi64(_mm256_sub_epi32(indices, _mm256_set1_epi32(first)));
+    const unsigned wanted = (2u << span) - 1;
+    const __m512d low = _mm512_maskz_loadu_pd(__mmask8(wanted), source + first);
+    const __m512d high =
+        _mm512_maskz_loadu_pd(__mmask8(wanted >> 8), source + first + (span & kPack));
+    _mm512_storeu_pd(target + i, _mm512_permutex2var_pd(low, offsets, high));
   }
 #endif
   for (; i < count; ++i) target[i] = source[ancestors[i]];
@@ -71,7 +84,8 @@ class Resampler {
       std::memcpy(ends + i, &whole, sizeof whole);
     }
     auto particle = static_cast<Ancestor>(chunk * kChunk);
-    std::fill(ancestors + begin, ancestors + end, particle);
+    std::fill(ancestors + begin, ancestors + end, 0);
+    ancestors[begin] = particle;
 #pragma GCC unroll 4
     for (const Ancestor* next = ends; *next < end; ++next) ancestors[*next] = ++particle;
     running_maximum(ancestors + begin, end - begin);

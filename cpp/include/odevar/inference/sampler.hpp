@@ -31,6 +31,7 @@ class Sampler {
     } else {
       reweigh_and_resample(next, next_temperature(next));
       mover_.move(next);
+      if (next.temperature == 1) refine_evidence(next);
     }
     ++next.stages;
     state_ = std::move(next);
@@ -143,6 +144,23 @@ class Sampler {
       for (Index i = 0; i < size; ++i)
         state.particles.copy(island * size + i, parents, island * size + ancestors[i]);
     });
+  }
+
+  // Importance sampling from the final proposal replaces the product over the stages, unless its
+  // weights are too uneven to be trusted.
+  void refine_evidence(SamplerState& state) {
+    const std::vector<double>& log_weights = mover_.draw_afresh(state);
+    const Index size = count_ / kIslands;
+    Weights weights(count_);
+    const double log_evidence = weights.update_all(log_weights.data());
+    if (weights.effective_size() < std::max(0.02 * static_cast<double>(count_), 30.0)) return;
+    std::vector<double> by_island;
+    for (Index first = 0; first < count_; first += size) {
+      by_island.push_back(Weights(size).update_all(&log_weights[first]));
+      if (by_island.back() == -kInfinity) return;
+    }
+    state.log_evidence = log_evidence;
+    state.island_log_evidence = by_island;
   }
 
   const Target target_;

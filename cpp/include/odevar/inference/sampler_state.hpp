@@ -61,7 +61,7 @@ struct SamplerState {
   Index prior_draws = 0, viable_draws = 0;
   double log_evidence = 0;
   std::vector<double> island_log_evidence = std::vector<double>(kIslands);
-  // Of the latest stage's moves.
+  // Of the latest round of moves. The correlation is 1 if the particles were still drifting.
   double acceptance = 0, correlation = 0;
 };
 

@@ -23,16 +23,26 @@ class SharedSolves {
       return;
     }
     Cloud& cloud = population.clouds.front();
-    const auto origin_of = [&](Index particle) {
-      return is_first_generation ? Ancestor(particle) : cloud.old_origins[cloud.parent(particle)];
+    const Ancestor* old = is_first_generation ? nullptr : cloud.old_origins.data();
+    const Ancestor* ancestors = cloud.resampled ? cloud.ancestors.data() : nullptr;
+    const auto origin_of = [=](Index particle) {
+      return !old ? Ancestor(particle) : old[ancestors ? ancestors[particle] : particle];
     };
     first_is_new_ = first == 0 || origin_of(first - 1) != origin_of(first);
     Ancestor previous = -1, solve = -1;
-    for (Index i = 0; i < size; ++i) {
-      const Ancestor origin = cloud.origins[first + i] = origin_of(first + i);
-      solve += origin != previous;
-      origins_[solve] = previous = origin;
-      solve_of_[i] = solve;
+    Ancestor* origins = cloud.origins.data() + first;
+    for (Index begin = 0; begin < size; begin += kRun) {
+      if (begin + kRun <= size && origin_of(first + begin + kRun - 1) == previous) {
+        std::fill_n(origins + begin, kRun, previous);
+        std::fill_n(solve_of_ + begin, kRun, solve);
+        continue;
+      }
+      for (Index i = begin; i < std::min(begin + kRun, size); ++i) {
+        const Ancestor origin = origin_of(first + i);
+        solve += origin != previous;
+        origins_[solve] = origins[i] = previous = origin;
+        solve_of_[i] = solve;
+      }
     }
     std::fill(solve_of_ + size, solve_of_ + padded_size_, solve);
   }
@@ -54,7 +64,7 @@ class SharedSolves {
   void load(const Block& block, const double* table, Index stride, Rows& rows) const {
     for (Index row = 0; row < rows.count(); ++row, table += stride) {
       double* target = lanes(rows[row]);
-      for (Index i = 0; i < block.solves; ++i) target[i] = table[origins_[block.first_solve + i]];
+      gather(table, origins_ + block.first_solve, block.solves, target);
       std::fill(target + block.solves, target + rows.packs() * kPack, target[block.solves - 1]);
     }
   }
@@ -64,9 +74,9 @@ class SharedSolves {
     const bool is_new =
         block.begin ? solve_of_[block.begin - 1] != block.first_solve : first_is_new_;
     for (Index row = 0; row < rows.count(); ++row, table += stride) {
-      for (Index i = !is_new; i < block.solves; ++i) {
-        table[origins_[block.first_solve + i]] = rows.at(row, i);
-      }
+      const double* values = lanes(rows[row]);
+      const Ancestor* origins = origins_ + block.first_solve;
+      for (Index i = !is_new, count = block.solves; i < count; ++i) table[origins[i]] = values[i];
     }
   }
 
@@ -80,9 +90,8 @@ class SharedSolves {
     }
   };
   ODEVAR_INLINE Reach reach(const Block& block, Index particle) const {
-    Bits solves;
-    std::memcpy(&solves, solve_of_ + particle, sizeof solves);
-    return {lane_of(block, particle), solves - static_cast<std::uint64_t>(solve_of_[particle])};
+    return {lane_of(block, particle),
+            widen_indices(solve_of_ + particle) - std::uint64_t(solve_of_[particle])};
   }
 
   // Rows over a block's solves, as rows over its particles from `begin` to `end`.
@@ -91,16 +100,20 @@ class SharedSolves {
     const Index stride = packs_for(block.solves);
     const bool same = solve_of_[begin] == solve_of_[end - 1];
     scratch.reshape(count, same ? 1 : (end - begin) / kPack);
-    for (Index p = 0; p < scratch.packs(); ++p) {
+    const Index packs = scratch.packs();
+    Pack* out = scratch.data();
+    for (Index p = 0; p < packs; ++p) {
       const Reach pack = reach(block, begin + p * kPack);
-      for (Index row = 0; row < count; ++row) scratch[row][p] = pack(rows + row * stride);
+      for (Index row = 0; row < count; ++row) out[row * packs + p] = pack(rows + row * stride);
     }
     return {scratch.data(), scratch.packs(), same ? 0 : 1};
   }
 
  private:
+  static constexpr Index kRun = 16;  // particles that are checked for one origin at a glance
+
   Ancestor origins_[kChunk];
-  std::int64_t solve_of_[kChunk];
+  std::int32_t solve_of_[kChunk];
   Index padded_size_ = 0;
   bool first_is_new_ = true;
 };

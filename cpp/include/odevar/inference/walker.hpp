@@ -54,7 +54,7 @@ class Walker {
     forecast_ = forecaster_.forecast(leg.time, *x_);
     Pack* log_density = log_density_.data();
     tracker_->observe(leg, observations_.rows[row], forecast_, integrator_, log_density);
-    for (Index p = 0; p < x_->packs(); ++p) log_density[p] += poison(*x_, x_->count(), p);
+    add_poison(*x_, x_->count(), x_->packs(), log_density);
     return log_density;
   }
 

@@ -35,12 +35,13 @@ class Weights {
   // Multiplies a chunk's weights by exp(log_factors). NaN and infinity count as zero.
   void update(Index chunk, const double* log_factors) {
     const Index size = chunk_size(chunk), packs = divide_up(size, kPack);
-    Pack* logs = logs_.data() + chunk * (kChunk / kPack);
+    const Pack* old_logs = equal_ ? nullptr : logs_.data() + chunk * (kChunk / kPack);
+    Pack* logs = (keeps_logs_ ? logs_ : cumulative_).data() + chunk * (kChunk / kPack);
     const Pack numbers = Pack::from_bits(lane_numbers() | Pack(0x1p52).bits()) - 0x1p52;
     Pack peak = -kInfinity;
     Index lost = 0;
     for (Index p = 0; p < packs; ++p) {
-      Pack before = equal_ ? 0.0 : logs[p];
+      Pack before = old_logs ? old_logs[p] : 0.0;
       if (p == packs - 1) before = where(numbers < double(size - p * kPack), before, -kInfinity);
       const Pack after = before + Pack::load(log_factors + p * kPack);
       const Mask alive = is_finite(after);
@@ -80,8 +81,10 @@ class Weights {
     return finish_update();
   }
 
+  // A promise to resample after the next update saves storing the weights themselves.
+  void expect_resampling(bool certain) { keeps_logs_ = !certain; }
   void make_equal() { equal_ = true; }
-  bool are_equal() const { return equal_; }
+
   double effective_size() const { return effective_size_; }
   Index lost() const {
     Index total = 0;
@@ -111,7 +114,7 @@ class Weights {
   Index count_;
   std::vector<Chunk> chunks_;
   Rows logs_, cumulative_;
-  bool equal_ = true;
+  bool equal_ = true, keeps_logs_ = true;
   double log_mean_ = 0, effective_size_ = 0;
 };
 

@@ -79,10 +79,16 @@ ODEVAR_INLINE Pack exp(Pack x) {
 // For x that is positive, finite and not subnormal.
 ODEVAR_INLINE Pack unchecked_log(Pack x) {
   using namespace detail;
-  constexpr std::uint64_t kRootHalf = 0x3fe6a09e667f3bcd, kOne = 0x3ff0000000000000;
-  const Bits shifted = x.bits() + (kOne - kRootHalf);
+  constexpr std::uint64_t kRootHalf = 0x3fe6a09e667f3bcd;
+#if ODEVAR_PACK_BYTES == 64
+  const __m512i exponent = _mm512_srai_epi64((__m512i)(x.bits() - kRootHalf), 52);
+  const Pack k = _mm512_cvtepi64_pd(exponent);
+  const Pack mantissa = Pack::from_bits(x.bits() - ((Bits)exponent << 52));
+#else
+  const Bits shifted = x.bits() + (0x3ff0000000000000 - kRootHalf);
   const Pack k = Pack::from_bits((shifted >> 52) | 0x4330000000000000) - (0x1p52 + 1023);
   const Pack mantissa = Pack::from_bits((shifted & 0x000fffffffffffff) + kRootHalf);
+#endif
   const Pack s = (mantissa - 1.0) / (mantissa + 1.0);
   constexpr std::array<double, 10> atanh_terms = {2.0,      2.0 / 3,  2.0 / 5,  2.0 / 7,  2.0 / 9,
                                                   2.0 / 11, 2.0 / 13, 2.0 / 15, 2.0 / 17, 2.0 / 19};

@@ -46,34 +46,45 @@ class GammaSampler {
  private:
   using Floats = singles::Floats;
   using Unsigned = singles::Unsigned;
-  static constexpr Index kBatch = 8;
+  static constexpr Index kBatch = 20;
   static constexpr int kVectors = kTile / singles::kLanes;
   // One Philox block serves a lane in each half of the tile.
   static constexpr int kHalf = kVectors / 2;
 
+  template <int Draws>
   static ODEVAR_INLINE void fill_words(std::uint64_t key, Index tile, int vector, Index index,
-                                       int attempt, Unsigned* words) {
+                                       int attempt, Unsigned (*words)[4]) {
     const Bits even = lane_numbers() * 2 + std::uint64_t(tile * kTile + vector * singles::kLanes);
-    const Words a = random_words(key, even, index, attempt);
-    const Words b = random_words(key, even + 1, index, attempt);
+    Words blocks[2 * Draws];
 #pragma GCC unroll 4
-    for (int i = 0; i < 4; ++i) words[i] = singles::interleave(a[i], b[i]);
+    for (int b = 0; b < 2 * Draws; ++b)
+      blocks[b] = counter_of(even + b % 2, index + b / 2, attempt);
+    philox_blocks<2 * Draws>(blocks, key);
+#pragma GCC unroll 8
+    for (int k = 0; k < 4 * Draws; ++k) {
+      words[k / 4][k % 4] =
+          singles::interleave(blocks[k / 4 * 2][k % 4], blocks[k / 4 * 2 + 1][k % 4]);
+    }
   }
 
   // Short passes over a batch overlap in the processor, where one long chain a draw would not.
   void draw_batch(std::uint64_t key, Index tile, Index first, Index count, Pack* out) const {
-    Unsigned words[kBatch][kHalf][4];
+    constexpr int kTogether = kPack == 8 ? 2 : 1;  // as many as there are registers for
+    Unsigned words[kHalf][kBatch][4];
     Floats w[kBatch][kVectors];
     for (int v = 0; v < kHalf; ++v) {
-      for (Index i = 0; i < count; ++i) fill_words(key, tile, v, first + i, 0, words[i][v]);
-      for (Index i = 0; i < count; ++i) {
-        singles::normal_pair(words[i][v][0], words[i][v][1], w[i][v], w[i][v + kHalf]);
-      }
+      Index i = 0;
+      for (; i + kTogether <= count; i += kTogether)
+        fill_words<kTogether>(key, tile, v, first + i, 0, words[v] + i);
+      if (i < count) fill_words<1>(key, tile, v, first + i, 0, words[v] + i);
+      for (i = 0; i < count; ++i) w[i][v] = singles::exponential(words[v][i][0]);
+      for (i = 0; i < count; ++i)
+        singles::normal_pair(w[i][v], words[v][i][1], w[i][v], w[i][v + kHalf]);
     }
     for (Index i = 0; i < count; ++i) {
 #pragma GCC unroll 8
       for (int v = 0; v < kVectors; ++v) {
-        const Floats u = singles::to_unit(words[i][v % kHalf][2 + v / kHalf]);
+        const Floats u = singles::to_unit(words[v % kHalf][i][2 + v / kHalf]);
         const Floats x = w[i][v] * width_[v], square = x * x;
         const Floats room = u * (x < 0.0f ? 1.0f + x : 1.0f + Floats{});
         const bool unsure = singles::any_at_most(room, bound_[v] * square * square);
@@ -107,8 +118,8 @@ class GammaSampler {
     for (int attempt = 1; singles::any_at_most(margins, Floats{}); ++attempt) {
       Unsigned words[4];
       Floats normals[2];
-      fill_words(key, tile, v % kHalf, index, attempt, words);
-      singles::normal_pair(words[0], words[1], normals[0], normals[1]);
+      fill_words<1>(key, tile, v % kHalf, index, attempt, &words);
+      singles::normal_pair(singles::exponential(words[0]), words[1], normals[0], normals[1]);
       const Floats fresh = normals[v / kHalf] * width_[v];
       const Floats fresh_margins = margin(v, fresh, singles::to_unit(words[2 + v / kHalf]));
       w = margins > 0.0f ? w : fresh;

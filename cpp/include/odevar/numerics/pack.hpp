@@ -180,6 +180,27 @@ ODEVAR_INLINE Pack load_nearby(const double* source, Bits offsets) {
 #endif
 }
 
+ODEVAR_INLINE Bits widen_indices(const std::int32_t* indices) {
+#if ODEVAR_PACK_BYTES == 64
+  return (Bits)_mm512_cvtepu32_epi64(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(indices)));
+#else
+  Bits wide{};
+  for (int lane = 0; lane < kPack; ++lane) wide[lane] = indices[lane];
+  return wide;
+#endif
+}
+
+// 1 / a for ordinary numbers, to an ulp or two. It leaves the slow divider to other work.
+ODEVAR_INLINE Pack reciprocal(Pack a) {
+#if ODEVAR_PACK_BYTES == 64
+  const Pack guess = _mm512_rcp14_pd(a.raw), error = fma(-a, guess, 1.0);
+  const Pack better = fma(guess, error, guess);
+  return fma(better, error * error, better);
+#else
+  return 1.0 / a;
+#endif
+}
+
 // Lane l of the result is the sum of lanes 0 to l.
 ODEVAR_INLINE Pack running_sum(Pack a) {
 #if ODEVAR_PACK_BYTES == 64

@@ -49,20 +49,34 @@ ODEVAR_INLINE Bits multiply_low_halves(Bits a, std::uint64_t b) {
 }
 
 // Philox4x32 with 7 rounds, the fewest that pass BigCrush (Salmon, Moraes, Dror and Shaw 2011).
-ODEVAR_INLINE Words philox(Words words, std::uint64_t key) {
+// Several blocks go through each round together, which hides the latency of the multiplications.
+template <int Blocks>
+ODEVAR_INLINE void philox_blocks(Words* blocks, std::uint64_t key) {
   std::uint64_t low = key, high = key >> 32;
 #pragma GCC unroll 7
   for (int round = 0; round < 7; ++round, low += 0x9e3779b9, high += 0xbb67ae85) {
-    const Bits first = multiply_low_halves(words[0], 0xd2511f53);
-    const Bits second = multiply_low_halves(words[2], 0xcd9e8d57);
-    words = {(second >> 32) ^ words[1] ^ low, second, (first >> 32) ^ words[3] ^ high, first};
+#pragma GCC unroll 4
+    for (int i = 0; i < Blocks; ++i) {
+      Words& words = blocks[i];
+      const Bits first = multiply_low_halves(words[0], 0xd2511f53);
+      const Bits second = multiply_low_halves(words[2], 0xcd9e8d57);
+      words = {(second >> 32) ^ words[1] ^ low, second, (first >> 32) ^ words[3] ^ high, first};
+    }
   }
-  return words;
+}
+
+ODEVAR_INLINE Words philox(Words counter, std::uint64_t key) {
+  philox_blocks<1>(&counter, key);
+  return counter;
+}
+
+ODEVAR_INLINE Words counter_of(Bits particles, std::uint64_t index, std::uint64_t attempt) {
+  return {particles, Bits{} + index, Bits{} + (index >> 32), Bits{} + attempt};
 }
 
 ODEVAR_INLINE Words random_words(std::uint64_t key, Bits particles, std::uint64_t index,
                                  std::uint64_t attempt = 0) {
-  return philox({particles, Bits{} + index, Bits{} + (index >> 32), Bits{} + attempt}, key);
+  return philox(counter_of(particles, index, attempt), key);
 }
 
 // The draws of a pack of consecutive particles, in sequence.

@@ -1,6 +1,8 @@
 // Structure-of-arrays storage: one row for each quantity, one lane for each particle.
 #pragma once
 
+#include <sys/mman.h>
+
 #include <algorithm>
 #include <cstddef>
 #include <memory>
@@ -39,6 +41,14 @@ inline void copy_where(const Mask* chosen, const Pack* source, Index rows, Index
   }
 }
 
+// Faulting in small pages is a tenth of a large filter's time.
+inline void ask_for_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] std::size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  const auto page = reinterpret_cast<std::uintptr_t>(start) / 4096 * 4096;
+  if (bytes >= (2 << 20)) madvise(reinterpret_cast<void*>(page), bytes, MADV_HUGEPAGE);
+#endif
+}
+
 // Memory is left untouched until it is written, so each thread faults in its own pages.
 template <class T>
 class Buffer {
@@ -51,6 +61,7 @@ class Buffer {
     if (size <= capacity_) return;
     data_.reset(new T[size]);
     capacity_ = size;
+    ask_for_huge_pages(data_.get(), size * sizeof(T));
   }
   T* data() { return data_.get(); }
   const T* data() const { return data_.get(); }
@@ -104,6 +115,7 @@ struct RowsView {
   RowsView(const Pack* first, Index between_rows, Index between_packs = 1)
       : data(first), row_stride(between_rows), pack_stride(between_packs) {}
   RowsView(const Rows& rows) : RowsView(rows.data(), rows.packs()) {}
+  const Pack* row(Index index) const { return data + index * row_stride; }
   ODEVAR_INLINE Pack operator()(Index row, Index pack) const {
     return data[row * row_stride + pack * pack_stride];
   }

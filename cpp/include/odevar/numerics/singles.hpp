@@ -58,9 +58,12 @@ ODEVAR_INLINE Floats log(Floats x) {
   return exponent * 0.693147181f + s * (2.0f + z * (2.0f / 3 + z * (2.0f / 5 + z * (2.0f / 7))));
 }
 
+ODEVAR_INLINE Floats exponential(Unsigned word) { return -log(to_unit(word)); }
+
 // Box-Muller. The angle is drawn in one quadrant, and two spare bits give the signs.
-ODEVAR_INLINE void normal_pair(Unsigned radial, Unsigned angular, Floats& first, Floats& second) {
-  const Floats radius = sqrt(-log(to_unit(radial)));
+ODEVAR_INLINE void normal_pair(Floats exponential_draw, Unsigned angular, Floats& first,
+                               Floats& second) {
+  const Floats radius = sqrt(exponential_draw);
   const Floats angle =
       __builtin_convertvector((Signed)(angular << 2), Floats) * (0.785398163f * 0x1p-31f);
   const Floats z = angle * angle;

@@ -41,6 +41,36 @@ inline double log_normal_cdf(double z) {
   return -0.5 * (z * z + kLogTwoPi) - std::log(-z) + std::log1p(r * (-1 + r * (3 - 15 * r)));
 }
 
+// first + a1 / (b1 + a2 / (b2 + ...)) by Lentz's method, where terms(n) gives (an, bn).
+template <class Terms>
+double continued_fraction(double first, Terms terms) {
+  double value = first, c = first, d = 0;
+  for (int n = 1; n < 100'000; ++n) {
+    const auto [a, b] = terms(static_cast<double>(n));
+    d = 1 / (b + a * d + 1e-300);
+    c = b + a / c + 1e-300;
+    value *= c * d;
+    if (!(std::abs(c * d - 1) > 1e-15)) break;
+  }
+  return value;
+}
+
+// The log of the regularised incomplete gamma function: Q(a, x) if `upper`, else P(a, x)
+// (DLMF 8.9.1 and 8.9.2).
+inline double log_incomplete_gamma(double a, double x, bool upper) {
+  if (!(a > 0 && x >= 0 && x < kInfinity)) return kNaN;
+  const bool is_upper = x > a + 1;
+  const double fraction =
+      is_upper ? continued_fraction(
+                     x + 1 - a, [=](double n) { return std::pair(n * (a - n), x + 1 - a + 2 * n); })
+               : continued_fraction(a, [=](double n) {
+                   const double m = std::floor(n / 2);
+                   return std::pair((n > 2 * m ? -(a + m) : m) * x, a + n);
+                 });
+  const double value = a * std::log(x) - x - log_gamma(a) - std::log(fraction);
+  return is_upper == upper ? value : std::log1p(-std::exp(value));
+}
+
 // The log of the regularised incomplete beta function I_x(a, b), by its continued fraction
 // (DLMF 8.17.22). The caller gives 1 - x too, since it can do so without cancellation.
 inline double log_incomplete_beta(double a, double b, double x, double rest) {
@@ -50,16 +80,11 @@ inline double log_incomplete_beta(double a, double b, double x, double rest) {
     std::swap(a, b);
     std::swap(x, rest);
   }
-  double fraction = 1, c = 1, d = 0;
-  for (int term = 1; term < 20000; ++term) {
-    const double m = term / 2;
-    const double numerator = term % 2 ? -(a + m) * (a + b + m) : m * (b - m);
-    const double coefficient = numerator * x / ((a + term - 1) * (a + term));
-    d = 1 / (1 + coefficient * d + 1e-300);
-    c = 1 + coefficient / c + 1e-300;
-    fraction *= c * d;
-    if (std::abs(c * d - 1) < 1e-14) break;
-  }
+  const double fraction = continued_fraction(1, [=](double term) {
+    const double m = std::floor(term / 2);
+    const double numerator = term > 2 * m ? -(a + m) * (a + b + m) : m * (b - m);
+    return std::pair(numerator * x / ((a + term - 1) * (a + term)), 1.0);
+  });
   const double small = std::min(a, b), large = std::max(a, b);
   const double log_beta =
       log_gamma(small) - log_rising_ratio(large, small)[0] - small * std::log(large);
@@ -70,6 +95,8 @@ inline double log_incomplete_beta(double a, double b, double x, double rest) {
 }
 
 inline double log_student_cdf(double z, double df) {
+  // Here the continued fraction loses more digits than the normal limit does.
+  if (df > 1e9) return log_normal_cdf(z);
   const double total = df + z * z;
   const double log_tail = log_incomplete_beta(df / 2, 0.5, df / total, z * z / total) - std::log(2);
   return z < 0 ? log_tail : std::log1p(-std::exp(log_tail));

@@ -85,19 +85,14 @@ inline Verdict weigh_student(const Measurement& y, const Prediction& p) {
   return {log_density, residual * precision, precision};
 }
 
-inline Pack log_count_tail(const Measurement& y, Pack mean, Pack dispersion) {
-  Pack result = 0.0;
-  for (int lane = 0; lane < kPack; ++lane) {
-    // At 1e9 the tail is Poisson's to rounding, and the continued fraction still converges.
-    const double size = std::min(dispersion[lane], 1e9), total = size + mean[lane];
-    const double p = size / total, q = mean[lane] / total;
-    if (y.censoring < 0)
-      result.raw[lane] = log_incomplete_beta(size, std::floor(y.value) + 1, p, q);
-    if (y.censoring > 0 && y.value > 0) {
-      result.raw[lane] = log_incomplete_beta(std::ceil(y.value), size, q, p);
-    }
-  }
-  return result;
+inline double log_count_tail(const Measurement& y, double mean, double dispersion) {
+  const bool below = y.censoring < 0;
+  const double count = below ? std::floor(y.value) + 1 : std::ceil(y.value);
+  if (count == 0) return 0 * mean;
+  if (dispersion > 1e9) return log_incomplete_gamma(count, mean, below);
+  const double p = dispersion / (dispersion + mean), q = mean / (dispersion + mean);
+  return below ? log_incomplete_beta(dispersion, count, p, q)
+               : log_incomplete_beta(count, dispersion, q, p);
 }
 
 // A Gamma-distributed mean keeps a count negative binomial, with the moments matched.
@@ -112,7 +107,9 @@ inline Verdict weigh_count(const Measurement& y, const Prediction& p) {
   const Pack total = fma(own, fma(mean, mean, p.variance), mean + p.variance) + 1e-100;
   if (y.censoring != 0) {
     Verdict verdict = weigh_censored(y.censoring, y.value - mean, total, nullptr);
-    verdict.log_density = log_count_tail(y, mean, dispersion);
+    for (int lane = 0; lane < kPack; ++lane) {
+      verdict.log_density.raw[lane] = log_count_tail(y, mean[lane], dispersion[lane]);
+    }
     return verdict;
   }
   Pack log_density = -(dispersion + y.value) * log1p(excess * mean);

@@ -16,12 +16,14 @@ class StepControl {
 
   void start(const Rows& x) {
     packs_ = x.packs();
-    for (Rows* row : {&proposed_, &attempts_, &largest_}) row->reshape(1, packs_);
+    for (Rows* row : {&proposed_, &attempts_, &largest_, &excess_}) row->reshape(1, packs_);
     proposed_.fill(kInfinity);
     attempts_.fill(0.0);
     largest_.fill(0.0);
-    peaks_.reshape(x.count(), packs_);
-    peaks_.fill(0.0);
+    for (Rows* extreme : {&lowest_, &highest_}) {
+      extreme->reshape(x.count(), packs_);
+      extreme->fill(0.0);
+    }
     accepted_.resize(packs_);
     running_.resize(packs_);
   }
@@ -41,24 +43,21 @@ class StepControl {
 
   // Decides on an attempt, and proposes the next step. A lane that gives up turns NaN in `x`.
   void judge(const Pack* t, const Pack* h, Rows& x, const Rows& next, const Rows& error) {
+    measure(t, h, x, next, error);
+    Pack *proposed = proposed_.data(), *attempts = attempts_.data();
     for (Index p = 0; p < packs_; ++p) {
-      const Mask running = running_[p];
-      accepted_[p] = running;
-      if (!any(running)) continue;
-      const Pack shortest = fma(1e-13, t[p], 1e-60);
-      const Mask at_shortest = h[p] <= shortest;
-      const Pack excess = squared_excess(p, x, next, error, at_shortest);
-      accepted_[p] = running & (excess <= 1.0);
-      const Pack factor = 0.9 * exp(exponent_ * unchecked_log(excess + 1e-30));
+      const Pack excess = excess_[0][p], shortest = shortest_step(t[p]);
+      const Mask running = running_[p], passes = excess <= static_cast<double>(x.count());
+      const Pack factor =
+          0.87 * rough_power(fma(excess, 1.0 / static_cast<double>(x.count()), 1e-30), exponent_);
       Pack step = h[p] * where(excess < 1e30, min(max(factor, 0.1), 6.0), 0.1);
       // A step cut short by a stop says little about the next one.
-      const Mask cut_short = accepted_[p] & (factor > 1.0) & (proposed_[0][p] < kInfinity);
-      step = max(where(cut_short, max(step, proposed_[0][p]), step), shortest);
-      attempts_[0][p] += where(running, 1.0, 0.0);
-      const Mask vanished = (!accepted_[p]) & at_shortest;
-      const Mask gives_up = running & (vanished | (attempts_[0][p] > limit_));
-      proposed_[0][p] = where(gives_up, 0.0, where(running, step, proposed_[0][p]));
-      accepted_[p] = accepted_[p] & !gives_up;
+      const Mask cut_short = (factor > 1.0) & passes & (proposed[p] < kInfinity);
+      step = max(where(cut_short, max(step, proposed[p]), step), shortest);
+      attempts[p] += where(running, 1.0, 0.0);
+      const Mask gives_up = running & (((!passes) & (h[p] <= shortest)) | (attempts[p] > limit_));
+      proposed[p] = where(gives_up, 0.0, where(running, step, proposed[p]));
+      accepted_[p] = running & passes & !gives_up;
       if (!any(gives_up)) continue;
       for (Index i = 0; i < x.count(); ++i) x[i][p] = where(gives_up, kNaN, x[i][p]);
     }
@@ -72,33 +71,66 @@ class StepControl {
   bool hit_cap(Index lane) const { return attempts(lane) > limit_; }
 
  private:
-  // The mean square of error / tolerance. Without an atol, a state counts as negligible below a
-  // millionth of its own peak, or far below the largest state, so that units do not matter.
-  Pack squared_excess(Index p, const Rows& x, const Rows& next, const Rows& error,
-                      Mask at_shortest) {
-    Pack largest = largest_[0][p], sum = 0.0;
+  static ODEVAR_INLINE Pack shortest_step(Pack t) { return fma(1e-13, t, 1e-60); }
+
+  // To 6%, since the leading bits of a positive double are about linear in its logarithm.
+  static ODEVAR_INLINE Pack rough_power(Pack x, double exponent) {
+    constexpr double kOne = 0x1p52 + 0x3ff00000;
+    const Pack leading = Pack::from_bits((x.bits() >> 32) | Pack(0x1p52).bits());
+    return Pack::from_bits(fma(leading - kOne, exponent, kOne).bits() << 32);
+  }
+
+  // The sum of squares of error / tolerance.
+  void measure(const Pack* t, const Pack* h, const Rows& x, const Rows& next, const Rows& error) {
+    const Index packs = packs_;
+    track_ranges(x);
+    Pack* excess = excess_.data();
+    std::fill_n(excess, packs, Pack(0.0));
     for (Index i = 0; i < x.count(); ++i) {
-      peaks_[i][p] = where(running_[p], max(peaks_[i][p], abs(x[i][p])), peaks_[i][p]);
-      largest = max(largest, peaks_[i][p]);
+      const Pack *low = lowest_[i], *high = highest_[i], *before = x[i], *after = next[i];
+      const Pack *estimate = error[i], *largest = largest_.data();
+      for (Index p = 0; p < packs; ++p) {
+        Pack floor = solver_.atol > 0 ? solver_.atol : automatic_floor(low[p], high[p], largest[p]);
+        // A state that leaves 0 at an unannounced switch has a large relative error at any step.
+        if (const Mask cornered = h[p] <= shortest_step(t[p]); any(cornered & running_[p])) {
+          floor =
+              where(cornered, where(largest[p] > 0.0, max(floor, 1e-6 * largest[p]), 1e300), floor);
+        }
+        const Pack size = max(abs(after[p]), abs(before[p]));
+        const Pack ratio = estimate[p] / fma(solver_.rtol, size, floor);
+        excess[p] = fma(ratio, ratio, fma(size, 0.0, excess[p]));  // NaN for an infinite state
+      }
     }
-    largest_[0][p] = largest;
-    const bool automatic = solver_.atol == 0;
-    Pack floor = automatic ? fma(1e-10 * solver_.rtol + 1e-16, largest, 1e-40) : solver_.atol;
-    // A state that leaves 0 at an unannounced switch has a large relative error at any step.
-    floor = where(at_shortest, where(largest > 0.0, max(floor, 1e-6 * largest), kInfinity), floor);
-    for (Index i = 0; i < x.count(); ++i) {
-      const Pack size =
-          fma(automatic ? 1e-6 : 0.0, peaks_[i][p], max(abs(next[i][p]), abs(x[i][p])));
-      const Pack ratio = error[i][p] / fma(solver_.rtol, size, floor);
-      sum = fma(ratio, ratio, fma(size, 0.0, sum));  // an infinite state makes it NaN
+  }
+
+  void track_ranges(const Rows& x) {
+    Pack* largest = largest_.data();
+    for (Index i = 0, packs = packs_; i < x.count(); ++i) {
+      Pack *low = lowest_[i], *high = highest_[i];
+      for (Index p = 0; p < packs; ++p) {
+        const Pack value = where(running_[p], x[i][p], 0.0);
+        low[p] = min(low[p], value);
+        high[p] = max(high[p], value);
+        largest[p] = max(largest[p], abs(value));
+      }
     }
-    return sum * (1.0 / static_cast<double>(x.count()));
+  }
+
+  // The absolute tolerance comes from the states' own ranges, so that units do not matter. One
+  // that keeps its sign may be observed on a log scale, and is followed the further down, the
+  // tighter rtol is. One that changes sign, or has never been sizeable, may be mere rounding noise.
+  ODEVAR_INLINE Pack automatic_floor(Pack low, Pack high, Pack largest) const {
+    const double rtol = solver_.rtol;
+    const Pack peak = max(high, -low);
+    const Mask is_followed = (low * high == 0.0) & (peak > 1e-8 * largest);
+    const Pack coarse = fma(1e-6 * rtol, peak, fma(1e-10 * rtol + 1e-16, largest, 1e-40));
+    return where(is_followed, std::min(rtol * rtol, 1e-6) * rtol * peak, coarse);
   }
 
   const Solver solver_;
   const double exponent_, limit_;
   Index packs_ = 0;
-  Rows proposed_, attempts_, largest_, peaks_;
+  Rows proposed_, attempts_, largest_, excess_, lowest_, highest_;
   std::vector<Mask> running_, accepted_;
 };
 
