@@ -6,14 +6,14 @@ There is no recursion on covariances: the whole path is conditioned on the data 
 import numpy as np
 from scipy import stats
 
-ALONG_ESTIMATE, ALONG_BEND = 0.1, 0.3
+ALONG_ESTIMATE, ALONG_BEND = 0.5, 0.7
 
 
 def step_noise(number, hA, x, scale):
     """Columns whose outer products sum to the covariance that step `number` (from 1) adds at x."""
     local = hA @ hA @ x / 2
-    directions = np.column_stack([ALONG_ESTIMATE * local, ALONG_BEND * hA @ local])
-    return scale * np.sqrt(2 * number - 1) * directions
+    bend = np.sqrt(2 * number - 1) * hA @ local
+    return scale * np.column_stack([ALONG_ESTIMATE * local, ALONG_BEND * bend])
 
 
 class DenseGaussian:
