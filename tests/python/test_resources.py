@@ -5,11 +5,12 @@ import pty
 import resource
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 
 import odevar as ov
-from odevar.runtime import cgroups, resources
+from odevar.runtime import cgroups, progress, resources
 
 VERSION_2 = "30 24 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw\n"
 VERSION_1 = (
@@ -112,9 +113,9 @@ def test_work_beyond_a_memory_limit_is_refused(monkeypatch, quota, address_space
         resources.check_memory(5e7, "This", "")
 
 
-def terminal_output(progress):
+def terminal_output(setting):
     screen, terminal = pty.openpty()
-    command, shown = [sys.executable, "-c", SEARCH, progress], b""
+    command, shown = [sys.executable, "-c", SEARCH, setting], b""
     with subprocess.Popen(command, stderr=terminal, env=os.environ | {"TERM": "xterm"}) as child:
         os.close(terminal)
         with contextlib.suppress(OSError):  # how Linux says that the other end has closed
@@ -137,11 +138,24 @@ def test_progress_false_silences_a_terminal():
 
 
 def test_a_pipe_is_silent_unless_progress_is_asked_for():
-    def run(progress):
-        command = [sys.executable, "-c", SEARCH, progress]
+    def run(setting):
+        command = [sys.executable, "-c", SEARCH, setting]
         return subprocess.run(command, capture_output=True, text=True, check=True)
 
     quiet, asked = run("None"), run("True")
     assert quiet.stdout + quiet.stderr + asked.stdout == ""
     assert "Searching" in asked.stderr
     assert "100%" in asked.stderr
+
+
+def test_a_notebook_shows_one_bar_that_is_updated_and_then_cleared(monkeypatch):
+    monkeypatch.setitem(sys.modules, "IPython", ipython := mock.Mock())
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_NOTEBOOK_PAUSE", 0)
+    with progress.progress_bar("Fitting", None) as show:
+        show(0.25)
+        show(0.5)
+    display = ipython.display.display
+    calls = [*display.call_args_list, *display.return_value.update.call_args_list]
+    assert [call.args[0]["text/plain"] for call in calls] == ["Fitting 25%", "Fitting 50%", ""]
+    assert display.call_count == 1

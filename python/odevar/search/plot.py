@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from odevar.arrays import Floats
+from odevar.plots.canvas import new_figure
 
 if TYPE_CHECKING:
     from odevar.search.search import Search
@@ -27,7 +28,7 @@ def plot_search(search: "Search") -> Figure:
         return _line(shapes, values[:, 0], f"{_SHAPE}, with scale {which}")
     if shapes.size == 1:
         return _line(scales, values[0], f"{_SCALE}, with shape {shapes[0]:g}")
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    figure = new_figure(11, 4.2)
     whole, close = figure.subplots(1, 2)
     best = np.unravel_index(np.argsort(-values, axis=None, kind="stable")[:_FRAMED], values.shape)
     row, column = (index[0] for index in best)
@@ -46,7 +47,7 @@ def plot_search(search: "Search") -> Figure:
 
 
 def _line(x: Floats, values: Floats, label: str) -> Figure:
-    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    figure = new_figure(6.4, 4)
     axes = figure.subplots()
     lost = np.isneginf(values)
     axes.plot(x, np.where(lost, np.nan, values), marker=".")
