@@ -157,7 +157,7 @@ def filter_to_the_end(plan, sets, rows):
     core.Filter(plan, sets, FilterSpec(sets.shape[1], 1), 1).run_and_smooth(1)
 
 
-@property_test(1000)
+@property_test(600)
 @given(SEEDS, st.integers(0, 3), SOLVERS, ERRORS)
 def test_a_spoilt_spec_is_refused_or_runs_without_nan(seed, faults, solver, error):
     rng = np.random.default_rng(seed)

@@ -135,6 +135,8 @@ def test_under_each_kind_of_prior_the_posterior_matches_quadrature(name):
     assert_posterior(fit(decay(k=PRIORS[name])), decay_posterior(PRIORS[name]))
 
 
+# The step is coarse on purpose, so that sigma shapes the posterior.
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize("structure", ["scalar", "diagonal"])
 def test_with_markov_error_fit_agrees_with_a_large_run_of_algorithm_2(structure):
     t = np.arange(1.0, 7)
