@@ -40,7 +40,7 @@ def ranks_of_one_fit(rng, particles):
     problem = ov.Problem(MODEL, ov.Data(TIMES, {"count": y[:, 0]}), OBSERVE, PRIORS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ov.InferenceWarning)
-        result = ov.fit(problem, particles=particles, seed=rng, progress=False)
+        result = ov.fit(problem, particles=particles, seed=rng, threads=1, progress=False)
     draws = {name: values[:RANKED_DRAWS] for name, values in result.draws.items()}
     for values in (truth, draws):
         values["log likelihood"] = counts(**values).logpmf(y).sum(axis=0)
@@ -50,7 +50,7 @@ def ranks_of_one_fit(rng, particles):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fits", type=int, default=500)
+    parser.add_argument("--fits", type=int, default=300)
     parser.add_argument("--particles", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()

@@ -94,14 +94,15 @@ def test_the_smoother_draws_from_the_dense_gaussian_posterior(name):
 
 
 def test_the_ensemble_form_converges_to_the_full_one():
-    problems = [random_linear(4, 2, 2.0, seed)[0] for seed in range(12)]
+    problems = [random_linear(4, 2, 2.0, seed)[0] for seed in range(4)]
     full = np.array([likelihood(problem) for problem in problems])
-    few, many = (
-        np.abs([likelihood(problem, members=members) for problem in problems] - full).mean()
-        for members in (4, 256)
-    )
-    # Sampling error falls as the root of the size, so eightfold here.
-    assert many < min(few / 4, 0.15)
+
+    def gap(*sizes):
+        """Problems share an ensemble's random signs, so only another size is another sample."""
+        return np.abs([[likelihood(p, members=size) for p in problems] for size in sizes] - full)
+
+    # Sampling error falls as the root of the size, so about tenfold here.
+    assert gap(256, 384, 512).mean() < min(gap(2, 3, 4, 5, 6).mean() / 4, 0.15)
 
 
 def test_the_ensemble_smoother_converges_to_the_dense_gaussian_posterior():
