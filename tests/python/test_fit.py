@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import stats
 
 import odevar as ov
 import problems
@@ -48,7 +48,9 @@ def least_pinene_squares(problem, draws):
         A[:, target, source] += rate
     (data,) = (each.data for each in problem.experiments.values())
     y = np.column_stack([data[f"y{i}"] for i in range(1, 6)])
-    x = 100 * linalg.expm(A[:, None] * data.t[:, None, None])[..., 0]
+    # The matrix exponential by scaling and squaring, which unlike SciPy's is quick on a batch.
+    small = A[:, None] * data.t[:, None, None] / 2**20
+    x = 100 * np.linalg.matrix_power(np.eye(5) + small + small @ small / 2, 2**20)[..., 0]
     return np.sum((x - y) ** 2, axis=(1, 2)).min()
 
 
