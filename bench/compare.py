@@ -39,14 +39,15 @@ def collect_replies(job, case, options):
 
 
 def score_replies(job, case, replies):
-    """One row a contender. `speedup` is over the fastest peer whose answer is right."""
+    """One row a contender. `speedup` is over the fastest peer that counts."""
     peers = [reply["runs"] for contender, reply in replies.items() if contender.is_peer]
     rows = []
     for contender, reply in replies.items():
         score = job.score(case, reply["runs"], peers)
         row = {"name": contender.name, "peer": contender.is_peer, **asdict(score)}
+        row["counts"] = score.agrees or contender.is_rough
         rows.append(row | {"median": np.median(score.seconds)} | reply)
-    fastest = min((row["median"] for row in rows if row["peer"] and row["agrees"]), default=np.nan)
+    fastest = min((row["median"] for row in rows if row["peer"] and row["counts"]), default=np.nan)
     return [row | {"speedup": fastest / row["median"]} for row in rows]
 
 
@@ -82,7 +83,7 @@ def main():
         for case in job.cases:
             replies, failures = collect_replies(job, case, options)
             rows = score_replies(job, case, replies)
-            faults += failures + sum(not row["agrees"] for row in rows)
+            faults += failures + sum(not row["counts"] for row in rows)
             contest = {"job": name, "title": job.title, "case": case, "target": job.target}
             results["contests"].append(contest | {"rows": rows})
             (options.out / "results.json").write_text(json.dumps(results))

@@ -1,7 +1,7 @@
 """Who runs what, how often, and the speed-up over the fastest peer that odevar aims for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cases
 import scoring
@@ -14,6 +14,7 @@ class Contender:
     repeats: int
     environment: str | None = None  # None is the current interpreter
     variant: str = ""
+    is_rough: bool = False  # trades accuracy for speed; counts as a rival even if it disagrees
 
     @property
     def is_peer(self):
@@ -70,6 +71,7 @@ JOBS = {
         target=10,
         contenders=[
             ours("posterior", 30),
+            ours("posterior", 30, "the peers' RK4"),
             peer("emcee", "posterior_emcee", "numba", 30),
             peer("PINTS", "posterior_pints", "numba", 8),
             peer("NumPyro, Diffrax", "posterior_numpyro", "jax", 6, "diffrax"),
@@ -84,6 +86,10 @@ JOBS = {
         contenders=[
             ours("likelihood", 15),
             peer("rodeo, Fenrir", "likelihood_rodeo", "jax", 15, "fenrir"),
+            replace(
+                peer("rodeo, Fenrir, first order", "likelihood_rodeo", "jax", 15, "first order"),
+                is_rough=True,
+            ),
             peer("rodeo, DALTON", "likelihood_rodeo", "jax", 15, "dalton"),
             peer("probdiffeq", "likelihood_probdiffeq", "jax", 15),
         ],
@@ -94,7 +100,8 @@ JOBS = {
         scoring.score_posterior,
         target=None,
         contenders=[
-            ours("scaling", 8),
+            ours("posterior", 8),
+            ours("posterior", 8, "the peers' RK4"),
             peer("NumPyro, RK4 scan", "posterior_numpyro", "jax", 8, "rk4"),
         ],
     ),

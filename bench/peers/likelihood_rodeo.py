@@ -15,7 +15,6 @@ from protocol import serve
 jax.config.update("jax_enable_x64", True)
 
 CASE = cases.LIKELIHOOD
-COEFFICIENTS = 3  # the state and two derivatives; with one, the answer is too far from exact
 
 
 def rhs(state, t, theta):
@@ -23,20 +22,21 @@ def rhs(state, t, theta):
 
 
 def prepare(request):
-    method = {"fenrir": rodeo.inference.fenrir, "dalton": rodeo.inference.dalton}[request.variant]
+    method = rodeo.inference.dalton if request.variant == "dalton" else rodeo.inference.fenrir
+    coefficients = 2 if request.variant == "first order" else 3  # the state and its derivatives
     end, h = CASE.t[-1], cases.LIKELIHOOD_STEP
-    weight, initial_state = rodeo.utils.first_order_pad(rhs, 2, COEFFICIENTS)
+    weight, initial_state = rodeo.utils.first_order_pad(rhs, 2, coefficients)
     layout = (len(CASE.t), 2, 1)
     settings = {
         "t_min": 0.0,
         "t_max": end,
         "n_steps": round(end / h),
         "interrogate": rodeo.interrogate.interrogate_schober,
-        "prior_pars": rodeo.prior.ibm_init(h, COEFFICIENTS, jnp.full(2, 0.1)),
+        "prior_pars": rodeo.prior.ibm_init(h, coefficients, jnp.full(2, 0.1)),
         "obs_data": jnp.array(CASE.data()).reshape(layout),
         # rodeo takes the first grid point not below a time, so rounding must not land above it.
         "obs_times": jnp.array(CASE.t - 1e-9),
-        "obs_weight": jnp.zeros((*layout, COEFFICIENTS)).at[..., 0].set(1),
+        "obs_weight": jnp.zeros((*layout, coefficients)).at[..., 0].set(1),
         "obs_var": jnp.full((*layout, 1), CASE.noise_sd**2),
     }
 

@@ -29,13 +29,13 @@ from odevar.runtime.seeds import Seed, derived_seed
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-DEFAULT_PARTICLES = 4000
+_PARTICLES, _PARTICLES_IF_LARGE, _LARGE_STATES = 4000, 1000, 50
 
 
 def fit(
     problem: Problem,
     error: ErrorModel | None = None,
-    particles: int = DEFAULT_PARTICLES,
+    particles: int | None = None,
     *,
     seed: Seed = None,
     threads: int | None = None,
@@ -47,6 +47,7 @@ def fit(
 
     No `error` means `KalmanError()`. Whatever the problem's solver leaves out is chosen, and
     refined until its error no longer matters. A doubtful result warns with `InferenceWarning`.
+    `particles` is the number of draws: 4,000, or 1,000 for a large system with few unknowns.
     An `executor` shares out the solves. A `checkpoint` file is resumed if it exists.
     """
     error = KalmanError() if error is None else error
@@ -57,6 +58,9 @@ def fit(
             "Every parameter is fixed, so there is nothing to fit. Give one a prior, as in "
             'params={"k": stats.norm(1, 1)}, or call ov.particle_filter or ov.log_likelihood.'
         )
+    if particles is None:
+        is_large = len(problem.model.states) > _LARGE_STATES and len(names) <= 10
+        particles = _PARTICLES_IF_LARGE if is_large else _PARTICLES
     kept = positive_integer(particles, "particles")
     check_memory(min(kept, 10**30) * (16 * len(names) + 24), f"{kept:,} particles", "Use fewer.")
     cluster = as_cluster(executor, threads)
@@ -68,7 +72,7 @@ def fit(
     with saved, progress_bar("Fitting", progress) as show:
         sampling = Sampling(problem, engine, count, seed, show, cluster, saved)
         posterior = sample_posterior(sampling, error)
-        diagnostics = _diagnose(sampling, posterior, error, kept)
+        diagnostics = diagnose(sampling, posterior, error, kept)
     for message in diagnostics["warnings"]:
         warnings.warn(message, InferenceWarning, stacklevel=2)
     # Shuffled, so that any part of the draws is a fair sample.
@@ -88,7 +92,7 @@ def fit(
     )
 
 
-def _diagnose(
+def diagnose(
     sampling: Sampling, posterior: Posterior, error: ErrorModel, kept: int
 ) -> dict[str, Any]:
     problem, engine, seed = sampling.problem, sampling.engine, sampling.seed

@@ -1,0 +1,128 @@
+"""The calibration study's table and figure, from its stored fits."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from calibration_cases import CASES, Case
+
+STYLES = {
+    "none": ("NoError", "#d55e00"),
+    "markov": ("MarkovError", "#e69f00"),
+    "kalman": ("KalmanError", "#0072b2"),
+    "rival": ("RK4 at KalmanError's cost", "#009e73"),
+}
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Each figure is that of the parameter that does worst."""
+
+    coverage: float
+    width: float  # median, relative to the exact solver's on the same data
+    bias: float  # median shift of the mean from the exact solver's, in its sds
+    warned: float  # share of the fits that called the step too coarse, or were refused
+    warned_of_anything: float
+    milliseconds: float
+
+
+def median_of_finished(values: np.ndarray) -> np.ndarray:
+    return np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
+
+
+def summarise(case: Case, fits: list[dict], exact: list[dict]) -> Cell:
+    def field(runs: list[dict], key: str) -> np.ndarray:
+        return np.array([run[key] for run in runs])
+
+    truth, exact = np.array(list(case.truth.values())), exact[: len(fits)]
+    low, high = field(fits, "low"), field(fits, "high")
+    ratios = (high - low)[: len(exact)] / (field(exact, "high") - field(exact, "low"))
+    shifts = (field(fits, "mean")[: len(exact)] - field(exact, "mean")) / field(exact, "sd")
+    coarse = [any("too coarse" in w or "lost" in w for w in fit["warnings"]) for fit in fits]
+    return Cell(
+        coverage=((low <= truth) & (truth <= high)).mean(axis=0).min(),
+        width=median_of_finished(ratios).max(),
+        bias=np.abs(median_of_finished(shifts)).max(),
+        warned=np.mean(coarse),
+        warned_of_anything=np.mean([bool(fit["warnings"]) for fit in fits]),
+        milliseconds=1000 * np.median(field(fits, "seconds")),
+    )
+
+
+def load(directory: Path) -> dict[str, dict[str, Cell]]:
+    study = {}
+    for name, case in CASES.items():
+        if (path := directory / f"{name}.json").exists():
+            stored = json.loads(path.read_text())
+            exact = stored["exact"]["fits"]
+            study[name] = {
+                key: summarise(case, cell["fits"], exact) for key, cell in stored.items()
+            }
+    return study
+
+
+def describe(cell: Cell | None) -> str:
+    if cell is None:
+        return ""
+    warned = f", **warns {cell.warned:.0%}**" if cell.warned else ""
+    return (
+        f"{cell.coverage:.1%}, {cell.width:.2f}x, {cell.bias:.1f}, {cell.milliseconds:.0f}{warned}"
+    )
+
+
+def table(study: dict[str, dict[str, Cell]]) -> str:
+    lines = []
+    for name, cells in study.items():
+        header = " | ".join(label for label, _ in STYLES.values())
+        lines += [f"### {CASES[name].title}", "", f"Exact solver: {describe(cells['exact'])}.", ""]
+        lines += [f"| solver | {header} |", "|---" * (1 + len(STYLES)) + "|"]
+        for method, steps in CASES[name].steps.items():
+            for step in steps:
+                row = (describe(cells.get(f"{method} {step} {model}")) for model in STYLES)
+                lines.append(f"| {method} {step:g} | {' | '.join(row)} |")
+        lines.append("")
+    return "\n".join(lines)
+
+
+def draw_case(case: Case, cells: dict[str, Cell], coverage_axes, width_axes) -> None:
+    solvers = [(method, step) for method, steps in case.steps.items() for step in steps]
+    for model, (label, colour) in STYLES.items():
+        for method in case.steps:
+            keys = {x: f"{m} {step} {model}" for x, (m, step) in enumerate(solvers) if m == method}
+            found = {x: cells[key] for x, key in keys.items() if key in cells}
+            faces = ["white" if cell.warned >= 0.5 else colour for cell in found.values()]
+            for axes, key in ((coverage_axes, "coverage"), (width_axes, "width")):
+                values = [getattr(cell, key) for cell in found.values()]
+                axes.plot(list(found), values, color=colour, label=label * (method == "euler"))
+                axes.scatter(list(found), values, 22, faces, edgecolors=colour, zorder=3)
+    coverage_axes.axhline(
+        cells["exact"].coverage, color="black", lw=0.8, ls=":", label="exact solver"
+    )
+    coverage_axes.set(title=case.title, ylim=(-0.04, 1.04))
+    width_axes.axhline(1, color="black", lw=0.8, ls=":")
+    width_axes.set_yscale("log")
+    width_axes.set_xticks(range(len(solvers)), [f"{m} {h:g}" for m, h in solvers], rotation=90)
+
+
+def figure(study: dict[str, dict[str, Cell]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    page = Figure(figsize=(1 + 2.7 * len(study), 6), layout="constrained")
+    axes = page.subplots(2, len(study), sharex="col", sharey="row", squeeze=False)
+    for column, (name, cells) in zip(axes.T, study.items(), strict=True):
+        draw_case(CASES[name], cells, *column)
+    axes[0, 0].set_ylabel("coverage of 95% intervals")
+    axes[1, 0].set_ylabel("width / exact solver's")
+    handles, labels = axes[0, 0].get_legend_handles_labels()
+    title = "A hollow marker: most fits warn that the step is too coarse"
+    page.legend(handles, labels, loc="outside lower center", ncols=5, title=title, frameon=False)
+    page.savefig(path, dpi=90)
+
+
+def write_report(directory: Path) -> str:
+    study = load(directory)
+    figure(study, directory / "calibration.png")
+    (directory / "calibration.md").write_text(text := table(study))
+    return text

@@ -1,0 +1,185 @@
+"""odevar against itself: the hardware's limit, threads, growth with size, and import time.
+
+python bench/limits.py [--only SECTION]...
+"""
+
+import argparse
+import functools
+import json
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import cases
+import odevar as ov
+from harness import BENCH, BUILD
+from odevar.native import instruction_sets
+from our_problems import filter_problem, posterior_problem
+
+
+@functools.cache
+def binary(instruction_set: str) -> Path:
+    home = BUILD / "limits" / instruction_set
+    cmake = Path(sys.executable).with_name("cmake")
+    options = [f"-DODEVAR_ISA={instruction_set}", f"-DPython_EXECUTABLE={sys.executable}"]
+    for command in (["-S", BENCH.parent, "-B", home, *options], ["--build", home]):
+        subprocess.run([cmake, *command], check=True, stdout=subprocess.DEVNULL)
+    return home / "odevar-bench"
+
+
+def output_of(*command) -> dict:
+    done = subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True)
+    return json.loads(done.stdout)
+
+
+def standalone(*flags, instruction_set: str | None = None) -> dict:
+    return output_of(binary(instruction_set or instruction_sets()[-1]), *flags)
+
+
+def seconds(work) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def ratio(first, second, repeats: int = 7) -> str:
+    """Of two functions that return seconds, run in turns so that noise hits both."""
+    pairs = np.array([(first(), second()) for _ in range(repeats)])
+    low, middle, high = np.percentile(pairs[:, 0] / pairs[:, 1], [0, 50, 100])
+    times = " | ".join(f"{value:.3g} s" for value in np.median(pairs, axis=0))
+    return f"{times} | {middle:.2f} ({low:.2f} to {high:.2f})"
+
+
+def table(header: str, rows: list[str]) -> str:
+    rule = " | ".join(["---"] * (header.count("|") + 1))
+    return "\n".join(f"| {row} |" for row in [header, rule, *rows])
+
+
+def hardware() -> str:
+    rows = []
+    for name in cases.FILTERS:
+        for each in reversed(instruction_sets()):
+            whole = standalone("--problem", name, instruction_set=each)
+            bare = standalone("--problem", name, "--bare", instruction_set=each)
+            ours, least = whole["ns_per_particle_step"], bare["ns_per_particle_step"]
+            share = whole["serial_share"]
+            rows.append(
+                f"{name} | {each} | {ours:.1f} | {least:.1f} | {ours / least:.2f} | {share:.2%}"
+            )
+    return table(
+        "problem | instruction set | filter, ns | bare loop, ns | ratio | serial share", rows
+    )
+
+
+def filter_seconds(name: str, threads: int):
+    case = cases.FILTERS[name]
+    arguments = filter_problem(case), ov.MarkovError(case.shape, case.scale), case.particles
+    return lambda: seconds(lambda: ov.particle_filter(*arguments, seed=1, threads=threads))
+
+
+def tape() -> str:
+    rows = []
+    for name, case in cases.FILTERS.items():
+        path = binary(instruction_sets()[-1]).with_name(f"{name}.csv")
+        np.savetxt(path, np.column_stack([case.t, case.data()]), delimiter=",")
+
+        def functor(name=name, path=path):
+            return standalone("--problem", name, "--data", path, "--repeats", 1)["seconds"]
+
+        rows.append(f"{name} | {ratio(filter_seconds(name, 1), functor)}")
+    return table("problem | Python model | C++ functor | ratio (range)", rows)
+
+
+def threads() -> str:
+    search, lynx_hare = filter_problem(cases.SEARCH), posterior_problem("lynx_hare", None)
+    grid = cases.SEARCH_SHAPES[::10], cases.SEARCH_SCALES
+    work = {f"filter, {name}": functools.partial(filter_seconds, name) for name in cases.FILTERS}
+    work["a tenth of the search"] = lambda n: (
+        lambda: seconds(lambda: ov.tune(search, *grid, seed=1, threads=n))
+    )
+    work["fit, lynx-hare"] = lambda n: lambda: seconds(lambda: ov.fit(lynx_hare, seed=1, threads=n))
+    rows = [f"{name} | {ratio(timer(1), timer(2))}" for name, timer in work.items()]
+    return table("work | 1 thread | 2 threads | speed-up (range)", rows)
+
+
+def growth() -> str:
+    def filter_run(*flags):
+        report = standalone("--threads", 2, *flags)
+        return report["seconds"], report["peak_memory_mb"]
+
+    def sized_run(job, size):
+        report = output_of(sys.executable, BENCH / "sized_runs.py", job, size)
+        return report["seconds"], report["memory_mb"]
+
+    base, fine = filter_run(), filter_run("--steps-factor", 10)
+    pairs = {
+        "filter, 500,000 to 5,000,000 particles": (base, filter_run("--particles", 5_000_000)),
+        "filter, 250 to 2,500 steps": (base, fine),
+        "filter, 41 to 401 observations, at 2,500 steps": (
+            fine,
+            filter_run("--steps-factor", 10, "--observations-factor", 10),
+        ),
+    }
+    for title, job, size in (
+        ("KalmanError likelihood, rk4, 200 to 2,000 states", "rk4", 200),
+        ("KalmanError likelihood, rosenbrock, 200 to 2,000 states", "rosenbrock", 200),
+        ("read_data and fit, 10,000 to 100,000 rows", "rows", 10_000),
+    ):
+        pairs[title] = sized_run(job, size), sized_run(job, 10 * size)
+    rows = [
+        f"{title} | {t0:.3g} to {t1:.3g} s | {t1 / t0:.1f} | {m0:.0f} to {m1:.0f} MB | {m1 / m0:.1f}"
+        for title, ((t0, m0), (t1, m1)) in pairs.items()
+    ]
+    return table("ten times the size | time | ratio | memory | ratio", rows)
+
+
+def imports() -> str:
+    def importing(statement):
+        timed = f"import time; t = time.perf_counter(); {statement}; print(time.perf_counter() - t)"
+        return lambda: output_of(sys.executable, "-c", timed)
+
+    rows = [
+        f"`{statement}` | {ratio(importing(statement), importing('import numpy'), 15)}"
+        for statement in ("import odevar", "from odevar import Problem, fit")
+    ]
+    return table("statement | time | `import numpy` | ratio (range)", rows)
+
+
+def moves() -> str:
+    """The spread of posterior means over seeds, with fit given no more time than Algorithm 2."""
+    case = cases.FILTERS["fitzhugh_nagumo"]
+    problem, error = filter_problem(case), ov.MarkovError(case.shape, case.scale)
+
+    def repeat(method, particles, seeds):
+        start = time.perf_counter()
+        runs = [method(problem, error, particles, seed=seed).draws for seed in range(seeds)]
+        means = [[draws.mean() for draws in run.values()] for run in runs]
+        return (time.perf_counter() - start) / seeds, np.std(means, axis=0, ddof=1)
+
+    budget, spread = repeat(ov.particle_filter, case.particles, 30)
+    particles = 4096
+    while particles > 256 and repeat(ov.fit, particles, 3)[0] > 0.95 * budget:
+        particles -= 256
+    runs = {
+        f"particle_filter | {case.particles:,}": (budget, spread),
+        f"fit | {particles:,}": repeat(ov.fit, particles, 30),
+    }
+    rows = [
+        f"{name} | {took:.2f} s | {' | '.join(f'{sd:.4f}' for sd in sds)}"
+        for name, (took, sds) in runs.items()
+    ]
+    return table("call | particles | time | sd of the mean of a | b | c", rows)
+
+
+SECTIONS = {each.__name__: each for each in (hardware, tape, threads, growth, imports, moves)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", action="append", choices=SECTIONS)
+    warnings.simplefilter("ignore", ov.InferenceWarning)  # the paper's Euler steps are too coarse
+    for section in parser.parse_args().only or SECTIONS:
+        print(f"### {section}\n\n{SECTIONS[section]()}\n", flush=True)
