@@ -59,7 +59,7 @@ def rival(case: Case, solver: ov.Solver) -> ov.Solver:
 def sample_with_markov_error(sampling: Sampling) -> Posterior:
     """The shape is chosen by empirical Bayes, as in the paper.
 
-    Any number of inner particles targets the same posterior. fit raises it to as many as 1,024
+    Any number of inner particles targets the same posterior. fit raises it to as many as 512
     where the step is far too coarse, which would make this study take hours.
     """
     problem = sampling.problem

@@ -131,7 +131,8 @@ def growth() -> str:
     ):
         pairs[title] = sized_run(job, size), sized_run(job, 10 * size)
     rows = [
-        f"{title} | {t0:.3g} to {t1:.3g} s | {t1 / t0:.1f} | {m0:.0f} to {m1:.0f} MB | {m1 / m0:.1f}"
+        f"{title} | {t0:.3g} to {t1:.3g} s | {t1 / t0:.1f} | "
+        f"{m0:.0f} to {m1:.0f} MB | {m1 / m0:.1f}"
         for title, ((t0, m0), (t1, m1)) in pairs.items()
     ]
     return table("ten times the size | time | ratio | memory | ratio", rows)

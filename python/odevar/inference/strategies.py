@@ -9,13 +9,13 @@ from odevar.arrays import Floats
 from odevar.definition import ErrorModel, KalmanError, MarkovError, Solver
 from odevar.inference.reference import Reference
 from odevar.inference.sampling import Inspector, Posterior, Sampling
-from odevar.inference.solver_choice import COARSE_RTOL, is_complete, with_method
+from odevar.inference.solver_choice import COARSE_RTOL, is_complete, refinements, with_method
 from odevar.inference.unknowns import Priors, error_spec, hyperpriors
 from odevar.runtime.seeds import derived_seed
 from odevar.spec import ErrorSpec
 
 _FIRST_INNER_PARTICLES = 2
-_MOST_INNER_PARTICLES = 1024
+_MOST_INNER_PARTICLES = 512
 _MOST_RESTARTS = 3
 
 
@@ -64,6 +64,8 @@ class _Strategy:
             posterior = self._sampling.run(self._own, rough, self._plain)
             reference = Reference(self._engine, posterior)
             final = self._refine(self._coarsest(given, rough), reference, self._spec)
+            if final.step is not None:
+                final = self._without_false_modes(final, rough, posterior)
             if reached := self._reweight(posterior, final):
                 return reached
             finer = self._refine(rough, reference, self._plain)
@@ -82,6 +84,24 @@ class _Strategy:
         sets = self._with_hyper(reference.sets) if error.inferred else reference.sets
         return reference.refine(coarsest, error, sets)
 
+    def _without_false_modes(self, coarsest: Solver, rough: Solver, posterior: Posterior) -> Solver:
+        """Near its stability limit, a fixed step can make wrong parameters fit the data.
+
+        The draws at hand are safe from that, but a later fit with `result.solver` would not be.
+        """
+        sets = self._own.draw(1024, self._sampling.seed)
+
+        def shortfall(trial: Solver) -> Floats:
+            values = self._engine.likelihood(trial, self._plain).evaluate(sets)
+            return np.asarray(posterior.log_likelihood.max() - values)
+
+        true = shortfall(rough)
+        fits_badly = np.isfinite(true) & (true > 100)
+        for solver in itertools.islice(refinements(coarsest, self._engine), 4):
+            if not np.any(fits_badly & (shortfall(solver) < 0.2 * true)):
+                break
+        return solver
+
     def _with_hyper(self, sets: Floats) -> Floats:
         seed = derived_seed(self._sampling.seed, "error model")
         return np.vstack([sets, self._hyper.draw(sets.shape[1], seed)])
@@ -93,14 +113,13 @@ class _Strategy:
 
     def with_inner_filter(self, solver: Solver) -> Posterior:
         """Any number of inner particles gives the exact posterior, but too few mix slowly."""
-        for restart in itertools.count():
-            members = min(_FIRST_INNER_PARTICLES * 4**restart, _MOST_INNER_PARTICLES)
+        members = _FIRST_INNER_PARTICLES
+        while True:
             spec = error_spec(self._error, members)
             try:
                 return self._sampling.run(self._all, solver, spec, self._noise_check(solver, spec))
             except _TooNoisyError:
-                continue
-        raise AssertionError
+                members *= 4
 
     def _noise_check(self, solver: Solver, spec: ErrorSpec) -> Inspector | None:
         likelihood = self._engine.likelihood(solver, spec)

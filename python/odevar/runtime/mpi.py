@@ -17,7 +17,7 @@ def mpi_executor() -> Iterator[Executor | None]:
     except (ImportError, RuntimeError) as error:  # The second means that it found no MPI library.
         raise InputError(
             f"Running under MPI needs mpi4py and an MPI library ({str(error).splitlines()[0]}). "
-            'Install them with: pip install "odevar[mpi]" mpich. On a cluster, load its own MPI '
+            "Install them with: pip install mpi4py mpich. On a cluster, load its own MPI "
             "in place of mpich."
         ) from None
     is_alone = MPI.COMM_WORLD.Get_size() == 1

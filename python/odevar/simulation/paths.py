@@ -82,7 +82,8 @@ class Paths:
 
     def arguments(self, sets: Floats, x: Floats) -> Floats:
         """The families' mean, spread and df at states `x`, as (rows, 3, columns, sets)."""
-        return core.forecasts(self.engine.problem, sets, x, self.engine.threads)
+        own = sets[: self.engine.spec.parameters]
+        return core.forecasts(self.engine.problem, own, x, self.engine.threads)
 
     def _solve(self, sets: Floats, error: ErrorSpec, seed: int) -> Floats:
         x, capped = self.engine.trajectories(sets, self.solvers[0], error, seed)

@@ -96,9 +96,9 @@ struct Prior {
     }
     const bool logged = kind == Kind::loguniform;
     Pack u = 0.0;
-    if (low > -kInfinity) u = log(max(logged ? log(value / low) : value - low, 1e-300));
+    if (low > -kInfinity) u = log(max(logged ? log(value) - std::log(low) : value - low, 1e-300));
     if (high == kInfinity) return u;
-    const Pack from_top = log(max(logged ? log(high / value) : high - value, 1e-300));
+    const Pack from_top = log(max(logged ? std::log(high) - log(value) : high - value, 1e-300));
     return low > -kInfinity ? u - from_top : from_top;
   }
 
@@ -114,12 +114,14 @@ struct Prior {
         out[p] = low + (high - low) * stream.uniform();
       } else {
         out[p] =
-            kind == Kind::loguniform ? low * exp(std::log(high / low) * stream.uniform()) : kNaN;
+            kind == Kind::loguniform ? exp(std::log(low) + log_range() * stream.uniform()) : kNaN;
       }
     }
   }
 
  private:
+  double log_range() const { return std::log(high) - std::log(low); }
+
   double normal_mass() const {
     const auto below = [&](double x) { return 0.5 * std::erfc((a - x) / (b * std::sqrt(2.0))); };
     return below(high) - below(low);
@@ -137,7 +139,7 @@ struct Prior {
     const bool shaped = kind == Kind::beta;
     log_density += (shaped ? a : 1.0) * log_from_low + (shaped ? b : 1.0) * log_from_high;
     if (kind == Kind::loguniform) {
-      const Pack factor = exp(std::log(high / low) * nearer);
+      const Pack factor = exp(log_range() * nearer);
       return where(u < 0.0, low * factor, high / factor);
     }
     return where(u < 0.0, low + (high - low) * nearer, high - (high - low) * nearer);

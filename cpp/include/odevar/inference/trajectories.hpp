@@ -79,7 +79,7 @@ inline void draw_sigma_paths(const Plan& plan, Points points, FilterSettings set
 // The arguments of each column's family, as Observations::arguments orders them, at states `x`.
 inline void forecast_trajectories(const Problem& problem, Points points, const double* x,
                                   Workers& workers, double* arguments) {
-  require(points.dimension >= problem.parameters, "a forecast needs a value for each parameter");
+  require(points.dimension == problem.parameters, "a forecast needs a value for each parameter");
   const Index states = problem.states();
   workers.for_each(divide_up(points.count, kTile), [&](Index tile, int) {
     const Index first = tile * kTile, used = std::min<Index>(kTile, points.count - first);
