@@ -60,8 +60,9 @@ JOBS = {
         scoring.score_search,
         target=100,
         contenders=[
-            ours("search", 5),
+            ours("search", 3),
             peer("numba, inlined generator", "search_numba", "numba", 5),
+            peer("numba, stock generator", "search_numba", "numba", 2, "stock"),
         ],
     ),
     "posterior": Job(

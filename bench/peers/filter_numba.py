@@ -6,27 +6,14 @@ The variant "stock" draws from numba's own Generator.gamma, as most such filters
 import numba_kernels as kernels
 import numba_random
 import numpy as np
-from numba import njit, typed
 
 import cases
 from protocol import serve
 
 
-def stock_generators(seed, threads):
-    seeds = np.random.SeedSequence(seed).spawn(threads)
-    return typed.List([np.random.Generator(np.random.SFC64(child)) for child in seeds])
-
-
-@njit
-def stock_fill_gamma(rng, shape, scale, out):
-    out[:] = rng.gamma(shape, scale, out.size)
-
-
 def prepare(request):
     case = cases.FILTERS[request.case]
-    generators, fill_gamma = numba_random.generators, numba_random.fill_gamma
-    if request.variant == "stock":
-        generators, fill_gamma = stock_generators, stock_fill_gamma
+    generators, fill_gamma, _ = numba_random.SOURCES[request.variant]
     propagate = kernels.make_propagate(getattr(kernels, request.case), case, fill_gamma)
     observations = list(zip(case.steps_before_each_observation(), case.data(), strict=True))
 

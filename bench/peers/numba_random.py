@@ -5,7 +5,7 @@ and these draws are most of a filter's time.
 """
 
 import numpy as np
-from numba import njit, uint64
+from numba import njit, typed, uint64
 from numba.np.random._constants import fi_double, ki_double, wi_double, ziggurat_nor_r
 
 # Every fast-math flag but the two that assume finite values: some particles do overflow.
@@ -88,3 +88,25 @@ def fill_gamma(rng, shape, scale, out):
                 break
         out[i] = d * scale * v
     rng[0], rng[1], rng[2], rng[3] = state
+
+
+def stock_generators(seed, threads):
+    seeds = np.random.SeedSequence(seed).spawn(threads)
+    return typed.List([np.random.Generator(np.random.SFC64(child)) for child in seeds])
+
+
+@njit
+def stock_fill_gamma(rng, shape, scale, out):
+    out[:] = rng.gamma(shape, scale, out.size)
+
+
+@njit
+def stock_uniform(rng):
+    return rng.random()
+
+
+# By variant: the generator above, or numba's own, which most hand-written filters use.
+SOURCES = {
+    "": (generators, fill_gamma, uniform),
+    "stock": (stock_generators, stock_fill_gamma, stock_uniform),
+}

@@ -6,7 +6,7 @@ All points share one solve, threads take points in turn, and a filter stops when
 import numpy as np
 from numba import njit, prange
 from numba_kernels import log_density, systematic
-from numba_random import FAST, fill_gamma, generators, uniform
+from numba_random import FAST, SOURCES
 
 import cases
 from protocol import serve
@@ -29,43 +29,47 @@ def solve(x0, theta, h, steps, data):
     return residuals, errors
 
 
-@njit(**FAST)
-def log_evidence(shape, scale, residuals, errors, rng):
-    sigma0, sigma1, m = np.zeros(PARTICLES), np.zeros(PARTICLES), np.empty(PARTICLES)
-    weights, ancestors = np.empty(PARTICLES), np.empty(PARTICLES, np.int64)
-    evidence = 0.0
-    for k in range(len(residuals)):
-        for j in range(errors.shape[1]):
-            fill_gamma(rng, shape, scale, m)
-            error0, error1 = errors[k, j, 0], errors[k, j, 1]
+def make_search(fill_gamma, uniform):
+    @njit(**FAST)
+    def log_evidence(shape, scale, residuals, errors, rng):
+        sigma0, sigma1, m = np.zeros(PARTICLES), np.zeros(PARTICLES), np.empty(PARTICLES)
+        weights, ancestors = np.empty(PARTICLES), np.empty(PARTICLES, np.int64)
+        evidence = 0.0
+        for k in range(len(residuals)):
+            for j in range(errors.shape[1]):
+                fill_gamma(rng, shape, scale, m)
+                error0, error1 = errors[k, j, 0], errors[k, j, 1]
+                for i in range(PARTICLES):
+                    sigma0[i] = m[i] * sigma0[i] + error0
+                    sigma1[i] = m[i] * sigma1[i] + error1
+            residual0, residual1 = residuals[k, 0], residuals[k, 1]
             for i in range(PARTICLES):
-                sigma0[i] = m[i] * sigma0[i] + error0
-                sigma1[i] = m[i] * sigma1[i] + error1
-        residual0, residual1 = residuals[k, 0], residuals[k, 1]
-        for i in range(PARTICLES):
-            weights[i] = log_density(residual0, residual1, sigma0[i], sigma1[i], GAIN, NOISE_SD)
-        peak = weights.max()
-        if peak == -np.inf:
-            return peak
-        weights = np.exp(weights - peak)
-        total = weights.sum()
-        evidence += peak + np.log(total / PARTICLES)
-        systematic(weights, total, uniform(rng), ancestors)
-        sigma0, sigma1 = sigma0[ancestors], sigma1[ancestors]
-    return evidence
+                weights[i] = log_density(residual0, residual1, sigma0[i], sigma1[i], GAIN, NOISE_SD)
+            peak = weights.max()
+            if peak == -np.inf:
+                return peak
+            weights = np.exp(weights - peak)
+            total = weights.sum()
+            evidence += peak + np.log(total / PARTICLES)
+            systematic(weights, total, uniform(rng), ancestors)
+            sigma0, sigma1 = sigma0[ancestors], sigma1[ancestors]
+        return evidence
 
+    @njit(parallel=True)
+    def search(shapes, scales, residuals, errors, rngs):
+        values = np.empty(shapes.size)
+        for thread in prange(len(rngs)):
+            rng = rngs[np.int64(thread)]
+            for point in range(thread, shapes.size, len(rngs)):
+                values[point] = log_evidence(shapes[point], scales[point], residuals, errors, rng)
+        return values
 
-@njit(parallel=True)
-def search(shapes, scales, residuals, errors, rngs):
-    values = np.empty(shapes.size)
-    for thread in prange(len(rngs)):
-        rng = rngs[np.int64(thread)]
-        for point in range(thread, shapes.size, len(rngs)):
-            values[point] = log_evidence(shapes[point], scales[point], residuals, errors, rng)
-    return values
+    return search
 
 
 def prepare(request):
+    generators, fill_gamma, uniform = SOURCES[request.variant]
+    search = make_search(fill_gamma, uniform)
     rows, columns = cases.search_sample()
     shapes = np.append(CASE.shape, cases.SEARCH_SHAPES[rows])
     scales = np.append(CASE.scale, cases.SEARCH_SCALES[columns])

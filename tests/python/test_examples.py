@@ -70,3 +70,11 @@ def test_reaction_diffusion_data_scatter_around_scipys_solution():
     ]
     assert np.shape(residuals) == (10, 10)
     assert np.sqrt(np.mean(np.square(residuals))) == pytest.approx(1, abs=3.5 / np.sqrt(200))
+
+
+def test_the_200_state_example_recovers_its_rates_with_no_solver_given():
+    result = ov.fit(examples.reaction_diffusion_problem(), particles=256, seed=1, threads=1)
+    assert result.solver.method == "rosenbrock"
+    for name, truth in examples.REACTION_DIFFUSION_TRUTH.items():
+        draws = result.draws[name]
+        assert abs(draws.mean() - truth) < 3 * draws.std() < 0.1 * truth

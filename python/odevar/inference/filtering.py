@@ -1,5 +1,6 @@
 """The paper's Algorithms 1 and 2."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -116,7 +117,7 @@ def initial_sets(problem: Problem, settings: FilterSpec, threads: int) -> Floats
 
 def filter_solver(problem: Problem, engine: Engine, sets: Floats) -> Solver:
     solver = with_method(problem.solver, engine, sets[:, :64])
-    return solver if is_complete(solver) else Solver(**(vars(solver) | {"rtol": 1e-7}))
+    return solver if is_complete(solver) else dataclasses.replace(solver, rtol=1e-7)
 
 
 def _smoothed_sigma(

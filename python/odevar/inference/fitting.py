@@ -29,8 +29,6 @@ from odevar.runtime.seeds import Seed, derived_seed
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-_PARTICLES, _PARTICLES_IF_LARGE, _LARGE_STATES = 4000, 1000, 50
-
 
 def fit(
     problem: Problem,
@@ -47,7 +45,7 @@ def fit(
 
     No `error` means `KalmanError()`. Whatever the problem's solver leaves out is chosen, and
     refined until its error no longer matters. A doubtful result warns with `InferenceWarning`.
-    `particles` is the number of draws: 4,000, or 1,000 for a large system with few unknowns.
+    `particles` is the number of draws: 4,000, or 1,000 for a large problem with few unknowns.
     An `executor` shares out the solves. A `checkpoint` file is resumed if it exists.
     """
     error = KalmanError() if error is None else error
@@ -58,9 +56,7 @@ def fit(
             "Every parameter is fixed, so there is nothing to fit. Give one a prior, as in "
             'params={"k": stats.norm(1, 1)}, or call ov.particle_filter or ov.log_likelihood.'
         )
-    if particles is None:
-        is_large = len(problem.model.states) > _LARGE_STATES and len(names) <= 10
-        particles = _PARTICLES_IF_LARGE if is_large else _PARTICLES
+    particles = _default_particles(problem) if particles is None else particles
     kept = positive_integer(particles, "particles")
     check_memory(min(kept, 10**30) * (16 * len(names) + 24), f"{kept:,} particles", "Use fewer.")
     cluster = as_cluster(executor, threads)
@@ -90,6 +86,12 @@ def fit(
         log_evidence_error=posterior.log_evidence_error,
         diagnostics=diagnostics,
     )
+
+
+def _default_particles(problem: Problem) -> int:
+    rows = sum(len(experiment.times) for experiment in problem.spec.experiments)
+    is_costly = len(problem.model.states) > 50 or rows > 2000
+    return 1000 if is_costly and len(problem.priors) <= 10 else 4000
 
 
 def diagnose(

@@ -74,7 +74,9 @@ def _score(family: str, y: Floats, mean: Floats, spread: Floats, df: Floats) -> 
     if family == "poisson":
         at_most = [special.pdtr(k, mean) for k in (y - 1, y)]
     else:
-        at_most = [special.betainc(spread, k + 1, spread / (spread + mean)) for k in (y - 1, y)]
+        at_most = [
+            np.asarray(special.betainc(spread, k + 1, spread / (spread + mean))) for k in (y - 1, y)
+        ]
     return np.asarray(special.ndtri((np.where(y > 0, at_most[0], 0) + at_most[1]) / 2))
 
 
@@ -86,10 +88,10 @@ def _outliers(scores: Floats) -> list[tuple[int, int]]:
     count = np.count_nonzero(~np.isnan(scores))
     if not count:
         return []
-    limit = -special.ndtri(_FALSE_ALARMS / (2 * count))
-    if count >= 8:
+    limit = -float(special.ndtri(_FALSE_ALARMS / (2 * count)))
+    if 8 <= count < 60:
         typical = np.sqrt(np.mean(np.sort(sizes[~np.isnan(scores)] ** 2)[: -1 - count // 20]))
-        limit = min(limit, max(2.5, 8 * typical)) if count < 60 else limit
+        limit = min(limit, max(2.5, 8 * typical))
     found = np.argwhere(sizes > limit)
     worst_first = found[np.argsort(-sizes[sizes > limit])[:20]]
     return [(int(row), int(column)) for row, column in worst_first]

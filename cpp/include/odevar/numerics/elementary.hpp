@@ -142,7 +142,8 @@ inline Pack tanh(Pack x) {
 }
 
 inline Pack pow(Pack base, Pack exponent) {
-  const Pack size = where((exponent == 0.0) | (abs(base) == 1.0), 1.0, exp(exponent * log(abs(base))));
+  const Pack size =
+      where((exponent == 0.0) | (abs(base) == 1.0), 1.0, exp(exponent * log(abs(base))));
   const Mask negative = base < 0.0;
   if (!any(negative)) return size;
   const Pack half = 0.5 * exponent;
