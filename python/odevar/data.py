@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -11,16 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odevar.arrays import Floats, Integers
+from odevar.column_names import UnknownColumnError, find_name, listing
+from odevar.escaping import csv_text
 from odevar.exceptions import InputError, did_you_mean
 
 _LOOKS_NUMERIC = re.compile(r"[<>=\s+\u2212-]*[\d.,\s]*(?:[eE][+-]?\d+)?")
 _CENSORING_SIGNS = {-1: "<", 0: "", 1: ">"}
-
-
-class UnknownColumnError(InputError, KeyError):
-    """A name that is not a numeric column of the data."""
-
-    __str__ = ValueError.__str__  # KeyError would put the message in quotes.
 
 
 class Data:
@@ -78,7 +73,7 @@ class Data:
         rows = "1 row" if len(self) == 1 else f"{len(self)} rows"
         span = f"{self.time_name!r} from {self.t.min():g} to {self.t.max():g}"
         origin = f" with 0 at {self.origin}" if self.origin else ""
-        return f"Data({rows}, {span}{origin}, columns {_listing(self._values)})"
+        return f"Data({rows}, {span}{origin}, columns {listing(self._values)})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -104,7 +99,7 @@ class Data:
         if found == self.time_name:
             raise UnknownColumnError(
                 f"{found!r} is the time column, not an observed one; its values are data.t. "
-                f"The other columns are {_listing(self._values)}."
+                f"The other columns are {listing(self._values)}."
             )
         return found
 
@@ -156,10 +151,10 @@ class Data:
         for name, values in self._values.items():
             pairs = zip(self.censoring(name).tolist(), values.tolist(), strict=True)
             cells.append([_CENSORING_SIGNS[flag] + _number_text(value) for flag, value in pairs])
-        cells += [[_csv_text(text) for text in texts] for texts in self.labels.values()]
+        cells += [[csv_text(text) for text in texts] for texts in self.labels.values()]
         out = io.StringIO()
         writer = csv.writer(out, lineterminator="\n")
-        writer.writerow(map(_csv_text, self._names()))
+        writer.writerow(map(csv_text, self._names()))
         writer.writerows(zip(*cells, strict=True))
         return out.getvalue()
 
@@ -175,7 +170,7 @@ class Data:
         texts = self.labels[name]
         row = next((i for i, text in enumerate(texts) if not _LOOKS_NUMERIC.fullmatch(text)), None)
         if row is None:
-            return f"Column {name!r} is kept as text. The numeric ones are {_listing(self)}."
+            return f"Column {name!r} is kept as text. The numeric ones are {listing(self)}."
         return (
             f"{self.place(row)}: column {name!r} is text, because {texts[row][:60]!r} is not a "
             "number. Correct that cell, or leave it empty if the value is missing."
@@ -261,39 +256,6 @@ class Data:
                 )
 
 
-def spreadsheet_safe(text: str) -> str:
-    """`text`, with a leading apostrophe if a spreadsheet would otherwise run it as a formula."""
-    runs = text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
-    return "'" + text if runs else text
-
-
-def fold_name(name: str) -> str:
-    """A column name without its letter case, spaces and underscores."""
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold()
-
-
-def find_name(name: str, known: Sequence[str], owner: str) -> str:
-    """The one of `known` that `name` means: itself, else the only one that folds alike."""
-    if not isinstance(name, str):
-        raise UnknownColumnError(f"Columns go by name, not {name!r}: {_listing(known)}.")
-    if name in known:
-        return name
-    alike = [other for other in known if fold_name(other) == fold_name(name)]
-    if len(alike) == 1:
-        return alike[0]
-    if alike:
-        raise UnknownColumnError(f"{owner}: {name!r} could be {_listing(alike)}. Spell it exactly.")
-    raise UnknownColumnError(
-        f"{owner}: there is no column {name!r}.{did_you_mean(name, known)} "
-        f"The columns are {_listing(known)}."
-    )
-
-
-def _listing(names: Iterable[str]) -> str:
-    shown = [repr(name[:60]) for name in names]
-    return ", ".join(shown[:20]) + (f" and {len(shown) - 20} more" if len(shown) > 20 else "")
-
-
 def _named(mapping: Mapping[str, Any] | None, what: str) -> list[tuple[str, Any]]:
     if mapping is None:
         return []
@@ -315,11 +277,6 @@ def _floats(values: ArrayLike, what: str) -> Floats:
         raise InputError(f"The values of {what} have shape {array.shape}. Give a flat list.")
     array.setflags(write=False)
     return array
-
-
-def _csv_text(text: str) -> str:
-    """A carriage return would start a new row, and an escape would steer the terminal."""
-    return spreadsheet_safe(re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", " ", text))
 
 
 def _number_text(value: float) -> str:

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from odevar.data import Data, spreadsheet_safe
+from odevar.data import Data
+from odevar.escaping import spreadsheet_safe
 from odevar.exceptions import InputError
 
 

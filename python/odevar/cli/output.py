@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from odevar.cli import signals, terminal
-from odevar.data import spreadsheet_safe
+from odevar.escaping import spreadsheet_safe, terminal_safe
 from odevar.results.result import Result
 from odevar.runtime.files import atomic_write, check_writable, remove_leftovers
 
@@ -40,7 +40,7 @@ def announce(folder: Path, names: Iterable[str]) -> None:
 
 def summary_csv(result: Result) -> bytes:
     frame = result.summary().to_frame()
-    frame["parameter"] = [spreadsheet_safe(terminal.plain(name)) for name in frame["parameter"]]
+    frame["parameter"] = [spreadsheet_safe(terminal_safe(name)) for name in frame["parameter"]]
     return frame.to_csv(index=False, lineterminator="\n").encode()
 
 

@@ -3,19 +3,12 @@
 import contextlib
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator
 
+from odevar.escaping import terminal_safe
 from odevar.exceptions import InputError
-
-# Control characters other than tab and newline, those that reverse text, and undecodable bytes.
-_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-def plain(text: str) -> str:
-    return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def use_utf8() -> None:
@@ -26,7 +19,7 @@ def use_utf8() -> None:
 
 def say(text: str = "") -> None:
     try:
-        print(plain(text), flush=True)
+        print(terminal_safe(text), flush=True)
     except OSError as error:
         # Otherwise Python tries the same text again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -36,7 +29,7 @@ def say(text: str = "") -> None:
 
 def complain(text: str) -> None:
     with contextlib.suppress(OSError):
-        print(plain(text), file=sys.stderr, flush=True)
+        print(terminal_safe(text), file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager

@@ -8,7 +8,8 @@ import numpy as np
 
 from odevar.arrays import Floats, Integers
 from odevar.checks import shown, times
-from odevar.data import Data, fold_name
+from odevar.column_names import fold_name
+from odevar.data import Data
 from odevar.definition.families import Family, LinearGaussian, Observe
 from odevar.exceptions import InputError
 

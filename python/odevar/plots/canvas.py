@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from odevar.checks import shown
 from odevar.definition import KalmanError, Problem
+from odevar.escaping import printable
 from odevar.exceptions import InputError
-from odevar.results.result import Result
-from odevar.results.table import printable
+from odevar.results.result import Names, Result
 from odevar.simulation.solving import position
 from odevar.simulation.timeline import chosen_experiment
 
@@ -26,7 +26,6 @@ FEWEST_DRAWS = 64
 _MOST_PANELS = 12
 _LONGEST_NAME = 36
 
-Names = Sequence[str] | str | None
 Item = TypeVar("Item")
 
 

@@ -12,11 +12,11 @@ from odevar.arrays import Floats
 from odevar.definition import KalmanError, MarkovError, NoError
 from odevar.exceptions import InputError
 from odevar.plots import canvas
-from odevar.plots.canvas import BLUE, INK, RED, Names
+from odevar.plots.canvas import BLUE, INK, RED
 from odevar.plots.parameters import checked_truth
 from odevar.plots.predictions import draw_band, spans_decades
 from odevar.results.posterior_paths import collect, sample, setting_of
-from odevar.results.result import Result
+from odevar.results.result import Names, Result, Truth
 from odevar.simulation.noise import Noise
 from odevar.simulation.paths import Paths
 from odevar.simulation.prediction import quantiles
@@ -27,8 +27,6 @@ _MOST_TIMES = 500
 _MOST_LINES = 60
 _MOST_OWN_SIGMA = 20_000_000  # numbers; beyond that, a plot does not make all of Result.sigma
 _TRUSTED = "NoError takes the solver's error as zero"
-
-Truth = Mapping[str, float] | None
 
 
 class _View:

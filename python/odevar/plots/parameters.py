@@ -13,9 +13,9 @@ from odevar.checks import finite_number, named, shown
 from odevar.definition import Prior
 from odevar.exceptions import InputError
 from odevar.plots import canvas
-from odevar.plots.canvas import BLUE, COLOURS, GREY, INK, PLAIN, Names
+from odevar.plots.canvas import BLUE, COLOURS, GREY, INK, PLAIN
 from odevar.results.notes import error_name, solver_text
-from odevar.results.result import Result
+from odevar.results.result import Names, Result
 from odevar.simulation.solving import position
 
 _MOST_MARGINALS = 48

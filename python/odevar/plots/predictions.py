@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from odevar.arrays import Floats
 from odevar.definition import MarkovError
 from odevar.plots import canvas
-from odevar.plots.canvas import BLUE, INK, Names
+from odevar.plots.canvas import BLUE, INK
 from odevar.results import posterior_paths
-from odevar.results.result import Result
+from odevar.results.result import Names, Result
 from odevar.simulation.noise import Noise
 from odevar.simulation.prediction import Prediction, quantiles
 from odevar.simulation.timeline import Timeline, spec_of

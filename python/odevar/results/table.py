@@ -6,6 +6,8 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 
+from odevar.escaping import printable
+
 _LINE_WIDTH = 88
 
 
@@ -46,11 +48,6 @@ class Table:
         parts += [f"<p><strong>Warning:</strong> {html.escape(w)}</p>" for w in self.warnings]
         # These classes keep a notebook from typesetting a name such as $x$.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def printable(text: str) -> str:
-    """With control characters spelt out, so that a name cannot steer a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def number(value: float, spread: float = 0.0) -> str:

@@ -24,7 +24,7 @@ from odevar.simulation.timeline import Setting, chosen_experiment
 from odevar.spec import ProblemSpec
 
 _RTOL = 1e-7
-_MOST_STEPS = 100_000
+_MOST_STEPS_A_DRAW = 100_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,7 +135,9 @@ def _prior_sets(
     probes = sets[: len(problem.priors), :64]
     solver = with_method(problem.solver, Engine(_without_data(problem.spec), threads), probes)
     if not is_complete(solver):
-        solver = dataclasses.replace(solver, rtol=_RTOL, max_steps=solver.max_steps or _MOST_STEPS)
+        solver = dataclasses.replace(
+            solver, rtol=_RTOL, max_steps=solver.max_steps or _MOST_STEPS_A_DRAW
+        )
     return sets, solver
 
 

@@ -22,7 +22,7 @@ from odevar.simulation.noise import Noise
 
 _NO_UNKNOWNS = np.empty((0, 1))
 _LOW_ORDER_RTOL = {"euler": 1e-8, "heun": 1e-8}
-_MOST_STEPS = 5_000_000  # one solve can afford far more than each of a fit's
+_MOST_STEPS_ALONE = 5_000_000  # one solve can afford far more than each of a fit's
 
 
 class FailedSolveError(InferenceError, InputError):
@@ -169,4 +169,4 @@ def _completed(solver: Solver, engine: Engine) -> Solver:
     if not is_complete(solver):
         rtol = _LOW_ORDER_RTOL.get(solver.method or "", ACCURATE_RTOL)
         solver = dataclasses.replace(solver, rtol=rtol)
-    return dataclasses.replace(solver, max_steps=solver.max_steps or _MOST_STEPS)
+    return dataclasses.replace(solver, max_steps=solver.max_steps or _MOST_STEPS_ALONE)

@@ -14,7 +14,7 @@ from odevar.simulation.paths import Paths, with_stiff_fallback
 from odevar.spec import ExperimentSpec, ProblemSpec
 
 _STEPS_OVER_THE_DATA = 10_000  # the core's default cap
-_MOST_STEPS = 2_000_000
+_MOST_STEPS_AHEAD = 2_000_000
 _SHORTER_TRIES = 8
 
 
@@ -103,6 +103,6 @@ def _for_horizon(solver: Solver, data: ExperimentSpec, end: float) -> Solver:
     if solver.step is not None:
         return solver
     cap, span = solver.max_steps or _STEPS_OVER_THE_DATA, float(data.times[-1]) - data.t0
-    stretch = min((end - data.t0) / span if span else math.inf, _MOST_STEPS)
-    wanted = min(math.ceil(2 * cap * stretch), _MOST_STEPS) if stretch > 1 else cap
+    stretch = min((end - data.t0) / span if span else math.inf, _MOST_STEPS_AHEAD)
+    wanted = min(math.ceil(2 * cap * stretch), _MOST_STEPS_AHEAD) if stretch > 1 else cap
     return dataclasses.replace(solver, max_steps=max(cap, wanted))

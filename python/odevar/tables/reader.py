@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from odevar.data import Data, find_name
+from odevar.column_names import find_name
+from odevar.data import Data
 from odevar.exceptions import InputError, did_you_mean
 from odevar.tables import options as check
 from odevar.tables.cells import is_missing, is_number

@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import datetime, time, timedelta
 from itertools import pairwise
 
-from odevar.data import find_name, fold_name
+from odevar.column_names import find_name, fold_name
 from odevar.exceptions import InputError
 from odevar.tables.cells import is_missing, is_number, is_value, mostly_values, plain
 from odevar.tables.dates import clock_seconds, is_clock, is_date, parse_date, read_dates
