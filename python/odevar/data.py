@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odevar.arrays import Floats, Integers
+from odevar.cell_hints import cell_hint
 from odevar.column_names import UnknownColumnError, find_name, listing
 from odevar.escaping import csv_text
 from odevar.exceptions import InputError, did_you_mean
@@ -174,6 +175,7 @@ class Data:
         return (
             f"{self.place(row)}: column {name!r} is text, because {texts[row][:60]!r} is not a "
             "number. Correct that cell, or leave it empty if the value is missing."
+            + cell_hint(texts[row])
         )
 
     def _take(self, rows: ArrayLike | slice, without: str | None = None) -> Self:

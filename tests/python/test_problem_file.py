@@ -235,3 +235,15 @@ def test_the_tables_in_the_reference_join_into_one_problem(read, tmp_path):
     problem = read(f"{model}{dynamics}{censored}{params}noise = 0.1\n{experiments}").problem
     assert list(problem.priors) == ["ke", "V[low]", "V[high]"]
     assert problem.fixed == {"dose": 100, "dose[high]": 200, "noise": 0.1}
+
+
+@pytest.mark.parametrize("name", ["plate.xlsx", "plate.CSV"])
+def test_a_table_given_as_the_problem_file_is_told_where_it_belongs(tmp_path, name):
+    (tmp_path / name).write_bytes(b"PK\x03\x04\xff")
+    with pytest.raises(ov.InputError, match=r"a problem file is needed.*under \[data\]"):
+        ov.read_problem(tmp_path / name)
+
+
+def test_a_fixed_value_with_a_decimal_comma_is_not_taken_for_a_prior(read):
+    with pytest.raises(ov.InputError, match=r"\[params\] a.*without quotes.*decimal point"):
+        read(BASE.replace("a = 4", 'a = "0,45"'))

@@ -265,3 +265,28 @@ def test_files_in_their_authors_layout_read_as_described(name, rows, columns, sp
     data = read_data(AS_FOUND / name)
     assert [data.time_name, *data.columns, *data.labels] == columns
     assert (len(data), (data.t[0], data.t[-1])) == (rows, span)
+
+
+@pytest.mark.parametrize(
+    ("cell", "reason"),
+    [
+        ("(0.3)", "negative number in accounts.*leading minus"),
+        ("(1 250,5)", "negative number in accounts"),
+        ("0.3-", "leading minus"),
+        ("5%", "'%' is a unit"),
+        ("5 mg/L", "'mg/L' is a unit"),
+    ],
+)
+@pytest.mark.parametrize(
+    "table",
+    ["t;y\n1;2\n2;{0}\n3;4\n", "t;y\n1;{0}\n2;{0}\n", "t;y;z\n1;{0};1\n2;{0};2\n"],
+    ids=["one cell", "the only column", "one of two columns"],
+)
+def test_a_cell_that_is_nearly_a_number_is_refused_with_the_reason(read, table, cell, reason):
+    with pytest.raises(InputError, match=rf"line [23].*{reason}"):
+        read(table.format(cell))["y"]
+
+
+def test_a_time_in_brackets_is_refused_with_the_reason(read):
+    with pytest.raises(InputError, match=r"line 2.*negative number in accounts"):
+        read("t,y\n(1),5\n2,3\n3,1\n")

@@ -8,6 +8,11 @@ from odevar.limits import MAX_SOLVER_STEPS
 
 METHODS = ("euler", "heun", "bosh3", "rk4", "dopri5", "rosenbrock")
 ESTIMATES = ("higher", "halving", "embedded")
+_NEAREST_TO_SCIPYS = {
+    "rk23": "bosh3",
+    **dict.fromkeys(("rk45", "dop853"), "dopri5"),
+    **dict.fromkeys(("radau", "bdf", "lsoda"), "rosenbrock"),
+}
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,11 @@ class Solver:
     max_steps: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        if isinstance(self.method, str) and (ours := _NEAREST_TO_SCIPYS.get(self.method.lower())):
+            raise InputError(
+                f"Solver: {self.method!r} is one of SciPy's methods. The nearest here is {ours!r}; "
+                "or leave the method out, and odevar chooses one."
+            )
         if self.method is not None:
             choice(self.method, "Solver: method", METHODS)
         if self.estimate is not None:

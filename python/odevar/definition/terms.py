@@ -27,7 +27,8 @@ def term(value: object, place: str) -> Term:
 def terms_by_state(values: object, place: str) -> dict[str, Term]:
     """A mapping of terms, with each list `u` spread over the names u[0], u[1], and so on."""
     spread: dict[str, Term] = {}
-    for name, value in named(values, place, '{"S": "N - 1", "I": 1}').items():
+    example = '{"S": "N - 1", "I": 1}, or {"y": [1, 0]} for the states y[0] and y[1]'
+    for name, value in named(values, place, example).items():
         entries = {name: value}
         if isinstance(value, list | tuple | range) or (
             isinstance(value, np.ndarray) and value.ndim

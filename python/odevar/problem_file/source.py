@@ -12,6 +12,7 @@ from odevar.exceptions import InputError
 
 MAX_BYTES = 4_000_000
 MAX_DEPTH = 32
+_TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods")
 
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^\\]|\\.)*?(?:"{3,5}|\\?\Z)'
@@ -25,6 +26,11 @@ _LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_DEPTH}}}")
 
 
 def read_text(path: Path) -> str:
+    if path.suffix.lower() in _TABLE_SUFFIXES:
+        raise InputError(
+            f"{path} is named like a table of data, but a problem file is needed here. "
+            "`odevar init` writes one; name the table in it, under [data]."
+        )
     try:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)

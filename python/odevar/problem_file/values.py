@@ -71,10 +71,11 @@ def number_or_prior(section: Section, key: str) -> Any:
                 f'expected a number or a prior such as "normal(2, 1)", not {shown(value)}.'
             )
         try:
-            float(value)
+            float(value.replace(",", "."))
         except ValueError:
             return parse_prior(value)
-        raise InputError(f"{shown(value)} is text. Write a fixed value without quotes.")
+        point = ", and with a decimal point" if "," in value else ""
+        raise InputError(f"{shown(value)} is text. Write a fixed value without quotes{point}.")
 
 
 def data_path(section: Section) -> Path:

@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from odevar.tables.cells import MISSING, SPREADSHEET_ERROR, is_number, plain
+from odevar.cell_hints import cell_hint
+from odevar.tables.cells import MISSING, SPREADSHEET_ERROR, plain
 from odevar.tables.grid import Column, as_text, quoted
 from odevar.tables.names import names_identifier
 from odevar.tables.options import Options
@@ -142,14 +143,15 @@ def _advice(column: Column, row: int, is_time: bool) -> str:
     if is_time:
         line = column.lines and column.lines[row]
         leave_out = f", or set skip={line} to leave the line out" if line else ""
-        return f"is not a number or a date, as a time must be. Correct it{leave_out}."
+        hint = cell_hint(text)
+        return f"is not a number or a date, as a time must be. Correct it{leave_out}.{hint}"
     as_missing = f"set missing={quoted(text)} if it means no value"
     if SPREADSHEET_ERROR.fullmatch(text):
         return f"is a formula without a value. Recalculate the spreadsheet, or {as_missing}."
     if _UNQUANTIFIED.fullmatch(text):
         return f'is not a number. Write the detection limit, as in "<0.05", or {as_missing}.'
-    if is_number(text.strip("()").removesuffix("-")) and text.endswith((")", "-")):
-        return "is not a number. If it is negative, write it with a leading minus sign."
+    if hint := cell_hint(text):
+        return f"is not a number.{hint} Or {as_missing}."
     return (
         f"is not a number, but others in this column are. Correct it, {as_missing}, "
         f"or set text={quoted(column.name)} if the column is text."

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from odevar.cell_hints import cell_hint
 from odevar.column_names import find_name
 from odevar.data import Data
 from odevar.exceptions import InputError, did_you_mean
@@ -193,7 +194,6 @@ def _nothing_observed(clock: Column, texts: list[Column]) -> InputError:
     for column in texts:
         for row, cell in enumerate(column.cells):
             if not is_missing(cell) and not is_number(cell):
-                return column.fault(
-                    row, "is not a number, and no column but the time holds numbers to fit."
-                )
+                cause = "is not a number, and no column but the time holds numbers to fit."
+                return column.fault(row, cause + cell_hint(as_text(cell)))
     return InputError(f"{clock.source} has no column of numbers beside {quoted(clock.name)}.")
