@@ -160,3 +160,19 @@ def test_the_band_of_new_data_has_each_columns_own_variance_even_from_few_draws(
     figure = result.predict([2, 1], draws=10).plot()
     expected = 0.75**4 + 2 * np.array([-1.96, 1.96])
     np.testing.assert_allclose(band(figure, "95% of new data", 1), expected, atol=0.3)
+
+
+def test_show_hands_the_figure_to_pyplot_once(filtered, monkeypatch):
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    seen = []
+    monkeypatch.setattr(plt, "show", lambda: seen.append(list(map(plt.figure, plt.get_fignums()))))
+    figure = filtered.plot_sigma()
+    size = figure.get_size_inches().tolist()
+    for _ in range(2):
+        figure.show()
+        figure.show()
+        plt.close("all")
+    assert seen == [[figure]] * 4
+    assert figure.get_size_inches().tolist() == size

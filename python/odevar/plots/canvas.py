@@ -1,4 +1,4 @@
-"""Figures that pyplot knows nothing of, on which a user's names stay plain text."""
+"""Figures that stay out of pyplot until shown, on which a user's names stay plain text."""
 
 import io
 import math
@@ -31,6 +31,16 @@ Item = TypeVar("Item")
 
 class NotebookFigure(Figure):
     """Shows as a cell's value even if pyplot has never been imported."""
+
+    def show(self, warn: bool = True) -> None:
+        """Hands the figure to pyplot, and calls `plt.show()`."""
+        import matplotlib.pyplot as plt
+
+        if not any(plt.figure(number) is self for number in plt.get_fignums()):
+            # Older releases of matplotlib refuse plt.figure(self) for a figure made without pyplot.
+            this_figure: Any = lambda *args, **kwargs: self  # noqa: E731
+            plt.figure(FigureClass=this_figure)
+        plt.show()
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
