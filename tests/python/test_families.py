@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import odevar as ov
+from problems import decay, decay_log_likelihood
 
 FAMILIES = {
     "normal": (ov.Normal("x", "s"), lambda m, s, df: stats.norm(m, s)),
@@ -162,3 +163,10 @@ def test_a_nonlinear_mean_carries_sigma_by_its_slope():
     wanted = stats.multivariate_normal.logpdf([5, 8], [6, np.exp(2)], cov)
     found = ov.log_likelihood(problem, {}, ov.MarkovError(1, sigma0=[0.1, 0.4]))
     assert found == pytest.approx(wanted, rel=1e-12)
+
+
+def test_a_long_list_of_sets_is_evaluated_in_batches_without_changing_a_value():
+    rates = np.linspace(0.1, 2, 2500)
+    problem = decay(solver=ov.Solver("rk4", step=0.01))
+    values = ov.log_likelihood(problem, {"k": rates}, threads=1, progress=False)
+    np.testing.assert_allclose(values, decay_log_likelihood(rates), rtol=1e-6)

@@ -285,3 +285,15 @@ def test_compare_refuses_results_on_different_data(ramp, t, y, cause):
 def test_importing_results_leaves_the_heavy_libraries_out():
     code = "import sys, odevar; print({'matplotlib', 'pandas', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_summary_points_out_draws_far_from_the_rest():
+    problem = decay_problem(ov.Solver("euler", step=0.1), k=stats.norm(1, 1))
+
+    def notes(draws):
+        result = result_at(problem, ov.NoError(), count=draws.size, k=draws)
+        return " ".join(result.summary().notes)
+
+    draws = np.linspace(0.9, 1.1, 1000)
+    assert "far from the rest" not in notes(draws)
+    assert "far from the rest" in notes(np.append(draws[5:], [9.0] * 5))

@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odevar.arrays import Floats
 from odevar.checks import choice, finite_number, positive_integer
@@ -56,17 +57,7 @@ def particle_filter(
     sets = initial_sets(problem, settings, engine.threads)
     solver = filter_solver(problem, engine, sets)
     run = core.Filter(engine.plan(solver, error_spec(error)), sets, settings, engine.threads)
-    with progress_bar("Filtering", progress) as show:
-        for row in range(engine.rows):
-            run.advance()
-            show((row + 1) / engine.rows)
-            if run.done():
-                break
-    shares, sizes, lost = run.reports()
-    if shares[-1] == -np.inf:
-        raise NoSurvivorsError(
-            f"Every particle was lost {describe_failure(problem, run.failure())}"
-        )
+    shares, sizes, lost = _run(run, problem, engine.rows, progress)
     draws, distinct = run.final_parameters()
     diagnostics: dict[str, Any] = {
         "observation_log_evidence": shares,
@@ -92,6 +83,23 @@ def particle_filter(
         diagnostics=diagnostics,
         _make_sigma=replay if isinstance(error, MarkovError) else None,
     )
+
+
+def _run(
+    run: core.Filter, problem: Problem, rows: int, progress: bool | None
+) -> tuple[Floats, Floats, NDArray[np.int64]]:
+    with progress_bar("Filtering", progress) as show:
+        for row in range(rows):
+            run.advance()
+            show((row + 1) / rows)
+            if run.done():
+                break
+    reports = run.reports()
+    if reports[0][-1] == -np.inf:
+        raise NoSurvivorsError(
+            f"Every particle was lost {describe_failure(problem, run.failure())}"
+        )
+    return reports
 
 
 def filter_spec(

@@ -2,18 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from odevar.arrays import Floats
 from odevar.checks import choice, finite_array, named, positive_integer
-from odevar.definition import ErrorModel, KalmanError, MarkovError, NoError, Problem
+from odevar.definition import ErrorModel, KalmanError, MarkovError, NoError, Problem, Solver
 from odevar.exceptions import InputError
 from odevar.inference.engine import Engine
 from odevar.inference.solver_choice import is_complete, with_method
 from odevar.inference.unknowns import INNER_PARTICLES, check_error, error_spec, hyperpriors
+from odevar.runtime.progress import progress_bar
 from odevar.runtime.resources import thread_count
 from odevar.runtime.seeds import Seed, checked_seed
 
@@ -28,6 +29,7 @@ def log_likelihood(
     particles: int = INNER_PARTICLES,
     seed: Seed = None,
     threads: int | None = None,
+    progress: bool | None = None,
 ) -> Floats:
     """One value for each parameter set, and -inf where the solve fails.
 
@@ -39,14 +41,29 @@ def log_likelihood(
     check_error(problem, error)
     names, sets, shape = _parameter_sets(problem, params)
     engine = _engine(problem, tuple(names), thread_count(threads))
-    solver = problem.solver
+    inner = positive_integer(particles, "particles")
+    evaluate = _evaluator(engine, problem.solver, error, inner, checked_seed(seed), sets)
+    values, count = np.empty(sets.shape[1]), sets.shape[1]
+    batch = 1024 * engine.threads * (1 + count // 100_000)
+    # One batch has nothing to show, and outside samplers call this too often to pay for a bar.
+    with progress_bar("Solving", progress if count > batch else bool(progress)) as show:
+        for first in range(0, count, batch):
+            values[first : first + batch] = evaluate(sets[:, first : first + batch], first)
+            show(min(first + batch, count) / count)
+    return values.reshape(shape)
+
+
+def _evaluator(
+    engine: Engine, solver: Solver | None, error: ErrorModel, inner: int, seed: int, sets: Floats
+) -> Callable[[Floats, int], Floats]:
+    """A function of a batch of the sets, and of its place among them."""
     if isinstance(error, NoError) and not is_complete(solver) and not (solver and solver.method):
-        return engine.accurate_log_likelihood(sets, _RTOL).reshape(shape)
+        return lambda batch, first: engine.accurate_log_likelihood(batch, _RTOL)
     solver = with_method(solver, engine, sets[:, :64])
     if not is_complete(solver):
         solver = dataclasses.replace(solver, rtol=_RTOL, max_steps=solver.max_steps or 1_000_000)
-    fixed = error_spec(_without_unknown(error), positive_integer(particles, "particles"))
-    return engine.likelihood(solver, fixed).evaluate(sets, checked_seed(seed)).reshape(shape)
+    likelihood = engine.likelihood(solver, error_spec(_without_unknown(error), inner))
+    return lambda batch, first: likelihood.evaluate(batch, seed, first)
 
 
 @functools.lru_cache(maxsize=4)

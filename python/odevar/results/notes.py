@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+import numpy as np
+
 from odevar.checks import is_number
 from odevar.definition import ErrorModel, KalmanError, MarkovError, Solver
 from odevar.results.table import number, share
@@ -20,6 +22,7 @@ _NOTABLE_SHIFT = 0.25  # in posterior sds
 def notes_on(result: Result) -> list[str]:
     notes = [] if result.draws else ["Every parameter is fixed."]
     notes += [f"Log evidence {evidence_text(result)}.", _draws(result), *_failures(result)]
+    notes += _far_draws(result)
     return [*notes, _solver(result), *_error_unknowns(result), *_solver_effect(result)]
 
 
@@ -48,6 +51,16 @@ def _draws(result: Result) -> str:
     elif result.draws and "distinct_draws" in diagnostics:
         text += f", with {diagnostics['distinct_draws']:,} distinct parameter values"
     return f"{text}. Seed {result.seed}."
+
+
+def _far_draws(result: Result) -> Iterator[str]:
+    for name, draws in result.draws.items():
+        low, high = np.quantile(draws, [0.025, 0.975])
+        if 2 * draws.std() > high - low > 0:  # for a normal, the interval is 3.9 sds wide
+            yield (
+                f"A few draws of {name!r} lie far from the rest, in a minor mode or a long tail. "
+                "Its quantiles describe it better than its mean and sd."
+            )
 
 
 def _failures(result: Result) -> Iterator[str]:
