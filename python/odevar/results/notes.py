@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-import numpy as np
-
 from odevar.checks import is_number
 from odevar.definition import ErrorModel, KalmanError, MarkovError, Solver
 from odevar.results.table import number, share
