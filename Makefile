@@ -41,6 +41,7 @@ lint: $(VENV)/.development
 
 bench: all $(VENV)/.development
 	$(BIN)/python bench/compare.py
+	$(BIN)/python bench/limits.py
 
 calibration: native $(VENV)/.odevar
 	$(BIN)/python bench/calibration.py

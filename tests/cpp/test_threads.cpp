@@ -189,7 +189,9 @@ TEST("trajectories, forecasts and paths of sigma are identical on 1, 2 and 7 thr
     }
     out.resize(size + (6 * 15 + 3 * 6) * count, kNaN);
     draw_trajectories(plan, prior.points, 1, workers, out.data());
-    forecast_trajectories(plan.problem, prior.points, out.data(), workers, &out[size]);
+    Points own = prior.points;
+    own.dimension = plan.problem.parameters;
+    forecast_trajectories(plan.problem, own, out.data(), workers, &out[size]);
     return out;
   });
 }
