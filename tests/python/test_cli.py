@@ -128,7 +128,7 @@ def test_an_unwritable_output_is_reported_before_the_work(run, monkeypatch):
         (["fit"], "PROBLEM.toml"),
         (["fti"], "fti"),
         (["fit", "absent.toml"], "Cannot read absent.toml"),
-        (["fit", "d.csv"], "d.csv, line 1"),
+        (["fit", "d.csv"], "a problem file is needed"),
         (["fit", "p.toml", "--particles", "0"], "--particles"),
         (["fit", "p.toml", "--particles", str(10**15)], "memory"),
         (["tune", "p.toml"], "p.toml, [solver]"),

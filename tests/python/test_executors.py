@@ -156,5 +156,5 @@ def test_the_workers_of_a_local_pool_share_the_cores(monkeypatch):
 
 def test_mpi_without_mpi4py_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "mpi4py", None)
-    with pytest.raises(ov.InputError, match=r"odevar\[mpi\]"), mpi_executor():
+    with pytest.raises(ov.InputError, match="pip install mpi4py"), mpi_executor():
         pass
