@@ -24,7 +24,7 @@ class Cell:
     width: float  # median, relative to the exact solver's on the same data
     bias: float  # median shift of the mean from the exact solver's, in its sds
     warned: float  # share of the fits that called the step too coarse, or were refused
-    warned_of_anything: float
+    silent_misses: float  # share of the fits that missed the truth with no warning
     milliseconds: float
 
 
@@ -41,12 +41,13 @@ def summarise(case: Case, fits: list[dict], exact: list[dict]) -> Cell:
     ratios = (high - low)[: len(exact)] / (field(exact, "high") - field(exact, "low"))
     shifts = (field(fits, "mean")[: len(exact)] - field(exact, "mean")) / field(exact, "sd")
     coarse = [any("too coarse" in w or "lost" in w for w in fit["warnings"]) for fit in fits]
+    covered = (low <= truth) & (truth <= high)
     return Cell(
-        coverage=((low <= truth) & (truth <= high)).mean(axis=0).min(),
+        coverage=covered.mean(axis=0).min(),
         width=median_of_finished(ratios).max(),
         bias=np.abs(median_of_finished(shifts)).max(),
         warned=np.mean(coarse),
-        warned_of_anything=np.mean([bool(fit["warnings"]) for fit in fits]),
+        silent_misses=(~covered & ~np.array(coarse)[:, None]).mean(axis=0).max(),
         milliseconds=1000 * np.median(field(fits, "seconds")),
     )
 
@@ -82,7 +83,13 @@ def table(study: dict[str, dict[str, Cell]]) -> str:
             for step in steps:
                 row = (describe(cells.get(f"{method} {step} {model}")) for model in STYLES)
                 lines.append(f"| {method} {step:g} | {' | '.join(row)} |")
-        lines.append("")
+        misses = [cell.silent_misses for key, cell in cells.items() if key.endswith(" kalman")]
+        worst = max(misses, default=np.nan)
+        lines += [
+            "",
+            f"In KalmanError's worst cell, {worst:.1%} of the fits miss with no warning.",
+            "",
+        ]
     return "\n".join(lines)
 
 

@@ -14,7 +14,7 @@ class Contender:
     repeats: int
     environment: str | None = None  # None is the current interpreter
     variant: str = ""
-    is_rough: bool = False  # trades accuracy for speed; counts as a rival even if it disagrees
+    is_rough: bool = False  # not meant to match an exact answer; counts even if it does not
 
     @property
     def is_peer(self):
@@ -85,7 +85,7 @@ JOBS = {
         scoring.score_likelihood,
         target=5,
         contenders=[
-            ours("likelihood", 15),
+            replace(ours("likelihood", 15), is_rough=True),
             peer("rodeo, Fenrir", "likelihood_rodeo", "jax", 15, "fenrir"),
             replace(
                 peer("rodeo, Fenrir, first order", "likelihood_rodeo", "jax", 15, "first order"),

@@ -79,8 +79,14 @@ def seconds_to_effective_draws(runs, effective):
 
 
 def score_posterior(case, runs, peers):
-    """Over the runs, means within 0.15 reference sd and sds within 15%; no run off by 0.5 sd."""
+    """Over the runs, means within 0.15 reference sd and sds within 15%; no run off by 0.5 sd.
+
+    A peer's runs that end in a false mode are left out, as its user might spot and repeat them.
+    """
     means, sds = references.posterior(case)
+    found = np.abs((answers(runs, "means") - means) / sds).max(axis=1) <= 1
+    lost = int((~found).sum()) if any(runs is peer for peer in peers) and found.sum() > 2 else 0
+    runs = [run for run, good in zip(runs, found, strict=True) if good or not lost]
     offsets = (answers(runs, "means") - means) / sds
     effective = 1 / offsets.var(axis=0, ddof=1).mean()
     bias = np.abs(offsets.mean(axis=0)).max()
@@ -90,6 +96,7 @@ def score_posterior(case, runs, peers):
         f"{effective:,.0f} effective draws in {np.median(times(runs)):.3g} s; "
         f"means within {bias:.2f} sd, sds within {width:.0%}"
     )
+    note += f"; {lost} more ended in a false mode" if lost else ""
     return Score(list(seconds_to_effective_draws(runs, effective)), bool(agrees), note)
 
 
