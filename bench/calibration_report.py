@@ -109,7 +109,8 @@ def draw_case(case: Case, cells: dict[str, Cell], coverage_axes, width_axes) -> 
     )
     coverage_axes.set(title=case.title, ylim=(-0.04, 1.04))
     width_axes.axhline(1, color="black", lw=0.8, ls=":")
-    width_axes.set_yscale("log")
+    width_axes.set(yscale="log", ylim=(0.5, 25))
+    width_axes.set_yticks([1, 3, 10], ["1", "3", "10"])
     width_axes.set_xticks(range(len(solvers)), [f"{m} {h:g}" for m, h in solvers], rotation=90)
 
 
@@ -123,7 +124,7 @@ def figure(study: dict[str, dict[str, Cell]], path: Path) -> None:
     axes[0, 0].set_ylabel("coverage of 95% intervals")
     axes[1, 0].set_ylabel("width / exact solver's")
     handles, labels = axes[0, 0].get_legend_handles_labels()
-    title = "A hollow marker: most fits warn that the step is too coarse"
+    title = "Hollow: most fits warn that the step is too coarse (counted for KalmanError only)"
     page.legend(handles, labels, loc="outside lower center", ncols=5, title=title, frameon=False)
     page.savefig(path, dpi=90)
 

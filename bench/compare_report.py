@@ -46,8 +46,8 @@ def cells(row, target):
 def markdown(results):
     lines = [
         f"{results['threads']} threads on {results['processor']}. Speed-up is over the fastest "
-        "peer with a right answer, or a rough one by design. Times leave out compiling. Memory is the main process's peak "
-        "above its imports, the compiler's included."
+        "peer with a right answer, or a rough one by design. Times leave out compiling. Memory is "
+        "the main process's peak above its imports, the compiler's included."
     ]
     for contest in results["contests"]:
         rows = [cells(row, contest["target"]) for row in contest["rows"]]
