@@ -161,13 +161,13 @@ def moves() -> str:
         means = [[draws.mean() for draws in run.values()] for run in runs]
         return (time.perf_counter() - start) / seeds, np.std(means, axis=0, ddof=1)
 
-    budget, spread = repeat(ov.particle_filter, case.particles, 30)
-    particles = 4096
-    while particles > 256 and repeat(ov.fit, particles, 3)[0] > 0.95 * budget:
-        particles -= 256
+    budget, spread = repeat(ov.particle_filter, case.particles, 20)
+    particles = 2048
+    while particles > 512 and repeat(ov.fit, particles, 3)[0] > 0.95 * budget:
+        particles -= 512
     runs = {
         f"particle_filter | {case.particles:,}": (budget, spread),
-        f"fit | {particles:,}": repeat(ov.fit, particles, 30),
+        f"fit | {particles:,}": repeat(ov.fit, particles, 20),
     }
     rows = [
         f"{name} | {took:.2f} s | {' | '.join(f'{sd:.4f}' for sd in sds)}"

@@ -128,8 +128,10 @@ class _Strategy:
             some = sets[:, :: sets.shape[1] // 64][:, :64]
             first, second = np.split(likelihood.evaluate(np.tile(some, 2)), 2)
             both = np.isfinite(first) & np.isfinite(second)
-            # For normal noise of sd 1, two estimates differ by 1.13 on average.
-            if both.any() and temperature * np.abs(first[both] - second[both]).mean() > 1.13:
+            # A restart pays from an sd of about 1.7, where one pair in four differs by over 2.8.
+            # A mean would let a single wild particle force one.
+            gaps = temperature * np.abs(first[both] - second[both])
+            if gaps.size and np.quantile(gaps, 0.75) > 2.8:
                 raise _TooNoisyError
 
         return inspect if spec.members < _MOST_INNER_PARTICLES else None
