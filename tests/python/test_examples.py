@@ -1,25 +1,11 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import odevar as ov
 from odevar import examples
+from problems import DATA, FLU, LYNX_HARE
 
-SHARED = Path(__file__).parents[2] / ".." / "shared" / "data"
-# Means and sds: by quadrature for influenza, and from posteriordb for lynx-hare.
-FLU = {"beta": (1.7349, 0.0529), "gamma": (0.5420, 0.0454), "phi_inv": (0.1375, 0.0748)}
-LYNX_HARE = {
-    "alpha": (0.5469, 0.0631),
-    "beta": (0.02775, 0.00415),
-    "gamma": (0.8001, 0.0894),
-    "delta": (0.02409, 0.00353),
-    "hare0": (34.04, 2.92),
-    "lynx0": (5.936, 0.531),
-    "sigma_hare": (0.2481, 0.0433),
-    "sigma_lynx": (0.2510, 0.0436),
-}
 DOSING = {"ka": 1.2, "ke": 0.15, "V[A]": 24, "V[B]": 30, "V[C]": 41, "noise": 0.12}
 
 
@@ -44,13 +30,13 @@ def test_a_simulated_example_recovers_its_truth_without_a_warning(make, truth):
         assert draws[name].mean() == pytest.approx(value, abs=3 * draws[name].std())
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="the source tables are not here")
+@pytest.mark.skipif(not DATA.exists(), reason="the source tables are not here")
 @pytest.mark.parametrize(
     ("name", "source"), [("influenza", "boarding_school_flu"), ("lynx-hare", "lynx_hare")]
 )
 def test_the_real_tables_equal_their_sources(name, source):
     packaged = ov.read_data(examples.FOLDER / f"{name}.csv")
-    assert packaged.to_csv() == ov.read_data(SHARED / f"{source}.csv").to_csv()
+    assert packaged.to_csv() == ov.read_data(DATA / f"{source}.csv").to_csv()
 
 
 def test_reaction_diffusion_data_scatter_around_scipys_solution():

@@ -47,7 +47,7 @@ class _Strategy:
 
     def with_solver(self, solver: Solver) -> Posterior:
         """Where the error barely matters, reweighting a plain run reaches the same posterior."""
-        if self._plain == self._spec or not self._own.specs:
+        if self._plain == self._spec:
             return self._sampling.run(self._all, solver, self._spec)
         plain = self._sampling.run(self._own, solver, self._plain)
         if reached := self._reweight(plain, solver):
