@@ -95,15 +95,17 @@ def test_a_thread_pool_gives_the_draws_of_one_process(alone):
 def test_mpi_ranks_give_the_draws_of_one_process(alone, tmp_path, ranks, first):
     job = under_mpi(tmp_path, ranks, "work", CALLS[first:])
     assert job.returncode == 0, job.stderr
+    assert "cut short" not in job.stderr
     np.testing.assert_equal(pickle.loads((tmp_path / "calls").read_bytes()), alone[first:])
 
 
-@pytest.mark.parametrize(("fault", "message"), [("fail", "worker failed with Zero"), ("die", "")])
+@pytest.mark.parametrize(
+    ("fault", "message"), [("fail", "worker failed with Zero"), ("die", "A rank died")]
+)
 def test_a_faulty_rank_ends_the_job(tmp_path, fault, message):
     job = under_mpi(tmp_path, 3, fault, CALLS[-1:])
     assert job.returncode != 0
     assert message in job.stdout + job.stderr
-    assert (job.stdout + job.stderr).strip()
 
 
 @settings(derandomize=True, max_examples=25, deadline=None)

@@ -1,11 +1,18 @@
 """An executor over the ranks that mpiexec or srun started."""
 
 import contextlib
+import subprocess
+import sys
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import cast
 
 from odevar.exceptions import InputError
+
+_CUT_SHORT = (
+    "odevar: the MPI job was cut short. A rank died, perhaps for lack of memory, or the job was "
+    "killed. With a checkpoint, the run can go on from its last stage."
+)
 
 
 @contextlib.contextmanager
@@ -20,6 +27,26 @@ def mpi_executor() -> Iterator[Executor | None]:
             "Install them with: pip install mpi4py mpich. On a cluster, load its own MPI "
             "in place of mpich."
         ) from None
-    is_alone = MPI.COMM_WORLD.Get_size() == 1
-    with ThreadPoolExecutor(1) if is_alone else MPICommExecutor(MPI.COMM_WORLD) as executor:
-        yield cast(Executor | None, executor)
+    world = MPI.COMM_WORLD
+    with contextlib.ExitStack() as stack:
+        if world.Get_size() == 1:
+            yield stack.enter_context(ThreadPoolExecutor(1))
+            return
+        if world.Get_rank() == 0:
+            stack.enter_context(_said_if_killed(_CUT_SHORT))
+        yield cast(Executor | None, stack.enter_context(MPICommExecutor(world)))
+
+
+@contextlib.contextmanager
+def _said_if_killed(message: str) -> Iterator[None]:
+    """When one rank dies, mpiexec kills the rest outright, and does not always say so.
+
+    A witness outside this process group outlives that, and speaks if its pipe closes unannounced.
+    """
+    script = "import sys; sys.stdin.read(1) or sys.exit(sys.argv[1])"
+    command = [sys.executable, "-I", "-S", "-c", script, message]
+    witness = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+    try:
+        yield
+    finally:
+        witness.communicate(b".")
