@@ -91,11 +91,11 @@ TEST("pow treats zeros, infinities and negative bases as libm does") {
 TEST("operations across lanes equal plain loops") {
   const double values[] = {3, -1, 4, 1, -5, 9, 2, 6};
   const Pack pack = Pack::load(values);
-  const Bits reversed = std::uint64_t{kPack - 1} - lane_numbers();
+  const std::int32_t sources[] = {70, 71, 71, 73, 74, 74, 76, 77};
   double sum = 0;
   for (int lane = 0; lane < kPack; ++lane) {
     CHECK(running_sum(pack)[lane] == (sum += values[lane]));
-    CHECK(load_nearby(values, reversed)[lane] == values[kPack - 1 - lane]);
+    CHECK(load_nearby(values, offsets_from_first(sources))[lane] == values[sources[lane] - 70]);
     CHECK(bool(lanes_of(pack < 0.0) >> lane & 1) == (values[lane] < 0));
     CHECK(where(pack < 0.0, -pack, pack)[lane] == std::abs(values[lane]));
   }

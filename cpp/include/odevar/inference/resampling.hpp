@@ -105,6 +105,18 @@ class Resampler {
       _mm512_storeu_si512(values + i, v);
       carried = _mm512_permutexvar_epi32(last, v);
     }
+#elif ODEVAR_PACK_BYTES == 32
+    const __m256i last = _mm256_set1_epi32(7);
+    for (__m256i carried = _mm256_setzero_si256(); i + 8 <= count; i += 8) {
+      auto* place = reinterpret_cast<__m256i*>(values + i);
+      __m256i v = _mm256_loadu_si256(place);
+      v = _mm256_max_epi32(v, _mm256_slli_si256(v, 4));
+      v = _mm256_max_epi32(v, _mm256_slli_si256(v, 8));
+      const __m256i halves = _mm256_shuffle_epi32(v, 0xff);
+      v = _mm256_max_epi32(v, _mm256_permute2x128_si256(halves, halves, 0x08));
+      _mm256_storeu_si256(place, _mm256_max_epi32(v, carried));
+      carried = _mm256_max_epi32(carried, _mm256_permutevar8x32_epi32(v, last));
+    }
 #endif
     for (Ancestor largest = values[i ? i - 1 : 0]; i < count; ++i) {
       values[i] = largest = std::max(largest, values[i]);

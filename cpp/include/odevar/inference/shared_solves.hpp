@@ -90,8 +90,7 @@ class SharedSolves {
     }
   };
   ODEVAR_INLINE Reach reach(const Block& block, Index particle) const {
-    return {lane_of(block, particle),
-            widen_indices(solve_of_ + particle) - std::uint64_t(solve_of_[particle])};
+    return {lane_of(block, particle), offsets_from_first(solve_of_ + particle)};
   }
 
   // Rows over a block's solves, as rows over its particles from `begin` to `end`.

@@ -27,13 +27,19 @@ class Interpreter final : public Evaluator {
   void run(const std::vector<Instruction>& code, const Pack* t, const Pack* x, Pack* out) {
     const Index packs = registers_.packs();
     const Pack* const banks[] = {t, x, parameters_, registers_.data(), out};
-    const auto locate = [&](Slot slot) { return banks[int(slot.bank)] + slot.row * packs; };
+    const auto locate = [&](const Instruction& instruction) __attribute__((always_inline)) {
+      const auto at = [&](Slot slot) { return banks[int(slot.bank)] + slot.row * packs; };
+      const auto& operands = instruction.operands;
+      return std::array{at(instruction.target), at(operands[0]), at(operands[1]), at(operands[2])};
+    };
+    if (code.empty()) return;
+    auto next = locate(code.front());
     for (const Instruction& instruction : code) {
       // Only registers and outputs are ever targets.
-      Pack* target = const_cast<Pack*>(locate(instruction.target));
-      const Pack* a = locate(instruction.operands[0]);
-      const Pack* b = locate(instruction.operands[1]);
-      const Pack* c = locate(instruction.operands[2]);
+      Pack* target = const_cast<Pack*>(next[0]);
+      const Pack *a = next[1], *b = next[2], *c = next[3];
+      // Found one instruction ahead, so that no load waits for the address of a store.
+      next = locate((&instruction)[&instruction != &code.back()]);
       if (instruction.op == Op::table) look_up(program_.tables[instruction.table], a, target);
       dispatch(instruction.op, [&](auto function) __attribute__((always_inline)) {
         for_packs(packs, [&](Index p) __attribute__((always_inline)) {

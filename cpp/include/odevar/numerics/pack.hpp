@@ -169,24 +169,29 @@ ODEVAR_INLINE Pack floor(Pack a) {
 #endif
 }
 
-// Lane l of the result is source[offsets[l]], for offsets below kPack.
-ODEVAR_INLINE Pack load_nearby(const double* source, Bits offsets) {
-#if ODEVAR_PACK_BYTES > 16 && !defined(__clang__)
-  return __builtin_shuffle(Pack::load(source).raw, offsets);
+// indices[l] - indices[0] for each lane, in the form that load_nearby takes.
+ODEVAR_INLINE Bits offsets_from_first(const std::int32_t* indices) {
+#if ODEVAR_PACK_BYTES == 64
+  const __m256i narrow = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(indices));
+  return (Bits)_mm512_cvtepu32_epi64(narrow) - std::uint64_t(indices[0]);
+#elif ODEVAR_PACK_BYTES == 32
+  // AVX2 permutes the two halves of a double separately.
+  const __m128i narrow = _mm_loadu_si128(reinterpret_cast<const __m128i*>(indices));
+  const Bits wide = (Bits)_mm256_cvtepu32_epi64(narrow) - std::uint64_t(indices[0]);
+  return (wide << 1) | (wide << 33) | (std::uint64_t{1} << 32);
 #else
-  Pack result = 0.0;
-  for (int lane = 0; lane < kPack; ++lane) result.raw[lane] = source[offsets[lane]];
-  return result;
+  return Bits{0, std::uint64_t(indices[1] - indices[0])};
 #endif
 }
 
-ODEVAR_INLINE Bits widen_indices(const std::int32_t* indices) {
+// Lane l of the result is source[offset l], for offsets below kPack.
+ODEVAR_INLINE Pack load_nearby(const double* source, Bits offsets) {
 #if ODEVAR_PACK_BYTES == 64
-  return (Bits)_mm512_cvtepu32_epi64(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(indices)));
+  return _mm512_permutexvar_pd((__m512i)offsets, Pack::load(source).raw);
+#elif ODEVAR_PACK_BYTES == 32
+  return (Doubles)_mm256_permutevar8x32_ps((__m256)Pack::load(source).raw, (__m256i)offsets);
 #else
-  Bits wide{};
-  for (int lane = 0; lane < kPack; ++lane) wide[lane] = indices[lane];
-  return wide;
+  return Doubles{source[0], source[offsets[1]]};
 #endif
 }
 
@@ -208,6 +213,10 @@ ODEVAR_INLINE Pack running_sum(Pack a) {
   a += Pack((Doubles)_mm512_alignr_epi64((__m512i)a.raw, zero, 7));
   a += Pack((Doubles)_mm512_alignr_epi64((__m512i)a.raw, zero, 6));
   a += Pack((Doubles)_mm512_alignr_epi64((__m512i)a.raw, zero, 4));
+#elif ODEVAR_PACK_BYTES == 32
+  a += Pack(_mm256_unpacklo_pd(_mm256_setzero_pd(), a.raw));
+  const __m256d pairs = _mm256_unpackhi_pd(a.raw, a.raw);
+  a += Pack(_mm256_permute2f128_pd(pairs, pairs, 0x08));
 #else
   for (int lane = 1; lane < kPack; ++lane) a.raw[lane] += a[lane - 1];
 #endif

@@ -34,6 +34,12 @@ ODEVAR_INLINE void for_packs(Index packs, Body body) {
   }
 }
 
+template <int Count, class Body>
+ODEVAR_INLINE void unrolled(Body body) {
+#pragma GCC unroll 16
+  for (int i = 0; i < Count; ++i) body(i);
+}
+
 // Copies the lanes in `chosen`, which has a mask for each pack of a row.
 inline void copy_where(const Mask* chosen, const Pack* source, Index rows, Index packs, Pack* out) {
   for (Index row = 0; row < rows; ++row, source += packs, out += packs) {
