@@ -173,6 +173,32 @@ TEST("the Jacobian of an explicit step matches finite differences for every oper
   }
 }
 
+TEST("a long chain's step Jacobian, taken in strips, matches finite differences") {
+  constexpr int kLinks = 70;
+  const auto graph = std::make_shared<Graph>();
+  std::vector<int> slopes;
+  Vector x;
+  for (int i = 0; i < kLinks; ++i) {
+    const int left = graph->state(std::max(i - 1, 0)),
+              right = graph->state(std::min(i + 1, kLinks - 1));
+    slopes.push_back(
+        graph->apply(Op::subtract, graph->apply(Op::multiply, left, right), graph->state(i)));
+    x.push_back(1 + 0.3 * std::sin(i));
+  }
+  const Tape chain(graph, slopes);
+  const auto step = [&](const Vector& from, bool tangents) {
+    return OneStep(chain, {Method::rk4, 0.5}, {true, false, tangents}, 0, from);
+  };
+  const Vector jacobian = step(x, true).jacobian;
+  for (int state = 0; state < kLinks; ++state) {
+    in_case("state ", state);
+    const auto column = jacobian.begin() + state * kLinks;
+    const Vector expected =
+        central_difference([&](const Vector& at) { return step(at, false).next; }, x, state);
+    CHECK_NEAR(distance({column, column + kLinks}, expected), 0, 1e-7);
+  }
+}
+
 TEST("rosenbrock's step Jacobian is exact for a linear system, and otherwise within O(h^2)") {
   const FunctionPtr linear = make_tape(2, [] FORMULA {
     out[0] = x[1] - 50.0 * x[0];

@@ -28,6 +28,17 @@ struct Sparsity {
   int rows() const { return static_cast<int>(starts.size()) - 1; }
   int entries() const { return static_cast<int>(columns.size()); }
   void end_row() { starts.push_back(entries()); }
+
+  // The furthest that an entry lies from the diagonal.
+  int bandwidth() const {
+    int furthest = 0;
+    for (int row = 0; row < rows(); ++row) {
+      for (int entry = starts[row]; entry < starts[row + 1]; ++entry) {
+        furthest = std::max(furthest, std::abs(columns[entry] - row));
+      }
+    }
+    return furthest;
+  }
 };
 
 class Function;
@@ -82,27 +93,41 @@ class JacobianBlock {
     }
   }
 
-  // out = J v, for a vector of rows.
-  void multiply(const Pack* v, Pack* out) const {
-    const Index packs = entries_.packs();
-    for (int row = 0; row < sparsity_.rows(); ++row, out += packs) {
-      const int begin = sparsity_.starts[row], end = sparsity_.starts[row + 1];
-      if (begin == end) std::fill_n(out, packs, Pack(0.0));
-      for (int entry = begin; entry < end; ++entry) {
-        const Pack *slope = entries_[entry], *factor = v + sparsity_.columns[entry] * packs;
-        if (entry == begin) {
-          for_packs(packs, [&](Index p) { out[p] = slope[p] * factor[p]; });
-        } else {
-          for_packs(packs, [&](Index p) { out[p] = fma(slope[p], factor[p], out[p]); });
-        }
-      }
-    }
+  // out = J v, for a square J and a vector of rows.
+  void multiply(const Pack* v, Pack* out) const { multiply_part(0, sparsity_.rows(), v, out); }
+
+  // The same for rows and columns `low` to `high` alone, which `v` and `out` start with.
+  void multiply_part(Index low, Index high, const Pack* v, Pack* out) const {
+    if (entries_.packs() % 8 == 0) return multiply_groups<8>(low, high, v, out);
+    if (entries_.packs() % 4 == 0) return multiply_groups<4>(low, high, v, out);
+    multiply_groups<2>(low, high, v, out);
   }
 
   const Sparsity& sparsity() const { return sparsity_; }
   const Rows& entries() const { return entries_; }
 
  private:
+  // The sums of a group of packs stay in registers.
+  template <int Group>
+  void multiply_groups(Index low, Index high, const Pack* v, Pack* out) const {
+    const Index packs = entries_.packs();
+    const Pack* slopes = entries_.data();
+    const int *starts = sparsity_.starts.data(), *columns = sparsity_.columns.data();
+    for (Index first = 0; first < packs; first += Group) {
+      for (Index row = low; row < high; ++row) {
+        Pack sums[Group];
+        unrolled<Group>([&](int p) { sums[p] = 0.0; });
+        for (Index entry = starts[row], end = starts[row + 1]; entry < end; ++entry) {
+          if (columns[entry] < low || columns[entry] >= high) continue;
+          const Pack* slope = slopes + entry * packs + first;
+          const Pack* factor = v + (columns[entry] - low) * packs + first;
+          unrolled<Group>([&](int p) { sums[p] = fma(slope[p], factor[p], sums[p]); });
+        }
+        unrolled<Group>([&](int p) { out[(row - low) * packs + first + p] = sums[p]; });
+      }
+    }
+  }
+
   const Sparsity& sparsity_;
   std::unique_ptr<Evaluator> evaluator_;
   Rows entries_;

@@ -35,23 +35,32 @@ class Rosenbrock final : public Stepper {
       scratch_row_[0][p] = inverse_step_[0][p] * (1 / kGamma);
     });
     lu_.factor(scratch_row_.data(), jacobian_.entries());
-    run_stages(x.data(), next.data(), [&](const Stage& stage, const Pack* input, Pack* slope) {
-      times.at(stage.node, time_);
-      rhs_->evaluate(time_.data(), input, slope);
-      if (!uses_time_ || stage.time_weight == 0) return;
-      if (stage.input.empty()) differentiate_in_time(times, input, slope);
-      const Pack* source = time_slope_.data();
-      combine({{0, stage.time_weight}}, &source, slope, times.h, states_, packs_, slope);
-    });
+    input_.assign(x);
+    for (int i = 0; i < kStages; ++i) {
+      const Stage& stage = stages()[i];
+      combine(stage.input, increments_.all(), x.data(), ones_.data(), states_, packs_,
+              input_.data());
+      find_increment(stage, times, increments_[i]);
+    }
     std::copy_n(increments_[kStages - 1], error.size(), error.data());
+    for (Index i = 0; i < next.size(); ++i) next.data()[i] = input_.data()[i] + error.data()[i];
   }
 
   // With the Jacobian frozen over the step, which is exact for a linear system.
   void propagate(const StepTimes&, const Rows&, const Rows& in, Pack* out) override {
-    for (Index first = 0; first < in.size(); first += states_ * packs_) {
-      run_stages(in.data() + first, out + first, [&](const Stage&, const Pack* input, Pack* slope) {
-        jacobian_.multiply(input, slope);
-      });
+    static const Polynomial powers = step_polynomial();
+    const Pack* inverse_step = inverse_step_.data();
+    for (const Pack* v = in.data(); v < in.data() + in.size();
+         v += input_.size(), out += input_.size()) {
+      for (Index i = 0; i < input_.size(); ++i) out[i] = powers[kStages] * v[i];
+      for (int k = kStages - 1; k >= 0; --k) {
+        lu_.solve(out);
+        for (Index at = 0, packs = packs_, end = input_.size(); at < end; at += packs) {
+          for_packs(packs, [&](Index p) {
+            out[at + p] = fma(inverse_step[p] * (1 / kGamma), out[at + p], powers[k] * v[at + p]);
+          });
+        }
+      }
     }
   }
 
@@ -96,19 +105,39 @@ class Rosenbrock final : public Stepper {
   }
   // clang-format on
 
-  template <class Slope>
-  void run_stages(const Pack* x, Pack* next, Slope slope_at) {
+  using Polynomial = std::array<double, kStages + 1>;
+
+  // On x' = J x, a step multiplies by this polynomial in W = (I - gamma h J)^-1.
+  static Polynomial step_polynomial() {
+    Polynomial increments[kStages] = {}, input{};
     for (int i = 0; i < kStages; ++i) {
-      const Stage& stage = stages()[i];
-      Pack* increment = increments_[i];
-      combine(stage.input, increments_.all(), x, ones_.data(), states_, packs_, input_.data());
-      slope_at(stage, i == 0 ? x : input_.data(), increment);
-      combine(stage.coupling, increments_.all(), increment, inverse_step_.data(), states_, packs_,
-              increment);
-      lu_.solve(increment);
+      input = {1.0};
+      for (int k = 0; k < kStages; ++k) {
+        double coupled = 0;
+        for (const Term& term : stages()[i].input)
+          input[k] += term.weight * increments[term.stage][k];
+        for (const Term& term : stages()[i].coupling)
+          coupled += term.weight * increments[term.stage][k];
+        increments[i][k] -= input[k];
+        increments[i][k + 1] += input[k] + kGamma * coupled;
+      }
     }
-    const Pack* last = increments_[kStages - 1];
-    for (Index i = 0; i < input_.size(); ++i) next[i] = input_.data()[i] + last[i];
+    for (int k = 0; k <= kStages; ++k) input[k] += increments[kStages - 1][k];
+    return input;
+  }
+
+  // `input_` holds the stage's state.
+  void find_increment(const Stage& stage, const StepTimes& times, Pack* increment) {
+    times.at(stage.node, time_);
+    rhs_->evaluate(time_.data(), input_.data(), increment);
+    if (uses_time_ && stage.time_weight != 0) {
+      if (stage.input.empty()) differentiate_in_time(times, input_.data(), increment);
+      const Pack* source = time_slope_.data();
+      combine({{0, stage.time_weight}}, &source, increment, times.h, states_, packs_, increment);
+    }
+    combine(stage.coupling, increments_.all(), increment, inverse_step_.data(), states_, packs_,
+            increment);
+    lu_.solve(increment);
   }
 
   // A forward difference, from the step's start in `time_` and the slope there.

@@ -2,7 +2,7 @@
 
 #include <optional>
 
-#include "odevar/solver/stepper.hpp"
+#include "odevar/solver/tangents.hpp"
 
 namespace odevar {
 
@@ -14,13 +14,13 @@ class RungeKutta final : public Stepper {
         states_(rhs.outputs()),
         uses_time_(rhs.uses_time()),
         rhs_(rhs.evaluator()) {
-    if (needs.tangents) jacobian_.emplace(rhs);
+    if (needs.tangents) tangents_.emplace(rhs, scheme_);
   }
 
   void bind(const Rows& parameters) override {
     packs_ = parameters.packs();
     rhs_->bind(parameters);
-    if (jacobian_) jacobian_->bind(parameters);
+    if (tangents_) tangents_->bind(parameters);
     time_.reshape(1, packs_);
     slopes_.reshape(stages_, states_, packs_);
     inputs_.reshape(stages_, states_, packs_);
@@ -35,7 +35,7 @@ class RungeKutta final : public Stepper {
     for (int i = 1; i < stages_; ++i) {
       if (!scheme_.stages[i].needed) continue;
       // Only tangents look back at the stages' inputs; otherwise one buffer serves, and stays hot.
-      Pack* input = i == scheme_.stage_at_end ? next.data() : inputs_[jacobian_ ? i : 0];
+      Pack* input = i == scheme_.stage_at_end ? next.data() : inputs_[tangents_ ? i : 0];
       combine(scheme_.stages[i].input, slopes_.all(), x.data(), times.h, states_, packs_, input);
       rhs_->evaluate(time_of(i, times), input, slopes_[i]);
     }
@@ -54,23 +54,14 @@ class RungeKutta final : public Stepper {
   }
 
   void propagate(const StepTimes& times, const Rows& x, const Rows& in, Pack* out) override {
-    const Index rows = in.count();
-    tangent_slopes_.reshape(stages_, rows, packs_);
-    for (int i = 0; i < stages_; ++i) {
-      if (!scheme_.stages[i].feeds_solution) continue;
-      jacobian_->evaluate(time_of(i, times), i == 0 ? x.data() : inputs_[i]);
-      combine(scheme_.stages[i].input, tangent_slopes_.all(), in.data(), times.h, rows, packs_,
-              out);
-      const Pack* input = i == 0 ? in.data() : out;
-      for (Index first = 0; first < in.size(); first += states_ * packs_) {
-        jacobian_->multiply(input + first, tangent_slopes_[i] + first);
-      }
-    }
-    combine(scheme_.solution, tangent_slopes_.all(), in.data(), times.h, rows, packs_, out);
+    tangents_->linearise([&](int stage, JacobianBlock& jacobian) {
+      jacobian.evaluate(time_of(stage, times), stage == 0 ? x.data() : inputs_[stage]);
+    });
+    tangents_->multiply(times.h, in, out);
   }
 
   void bend(const StepTimes& times, const Pack* v, Pack* out) override {
-    jacobian_->multiply(v, out);
+    tangents_->last_jacobian().multiply(v, out);
     for (Index row = 0; row < states_; ++row, out += packs_) {
       for_packs(packs_, [&](Index p) { out[p] *= times.h[p]; });
     }
@@ -86,11 +77,11 @@ class RungeKutta final : public Stepper {
   const int stages_, states_;
   const bool uses_time_;
   std::unique_ptr<Evaluator> rhs_;
-  std::optional<JacobianBlock> jacobian_;
+  std::optional<Tangents> tangents_;
   Index packs_ = 0;
   bool has_first_slope_ = false;
   Rows time_;
-  StageRows slopes_, inputs_, tangent_slopes_;
+  StageRows slopes_, inputs_;
 };
 
 }  // namespace odevar
