@@ -24,8 +24,8 @@ def test_too_few_draws_are_reported(particles):
 
 
 def test_sub_populations_that_find_different_modes_are_reported():
-    """The posterior is a thousand needles, each found by chance."""
-    problem = decay("where(k % 1 < 0.002, 0.5, 3)", k=stats.uniform(0, 1000))
+    """The posterior is countless needles, too fine to climb, so each is found by chance."""
+    problem = decay("0.5 + 3 * sqrt(1e9 * k**2 % 1)", k=stats.uniform(1, 9))
     warned(problem, "sub-populations", particles=768)
 
 

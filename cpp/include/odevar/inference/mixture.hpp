@@ -3,19 +3,15 @@
 
 #include <vector>
 
+#include "odevar/inference/pruning.hpp"
 #include "odevar/numerics/elementary.hpp"
-#include "odevar/numerics/linear_algebra.hpp"
-#include "odevar/numerics/rows.hpp"
 
 namespace odevar {
 
-struct Component {
-  using Matrix = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
-
+class Component {
+ public:
   double weight;
   Eigen::VectorXd mean;
-  Matrix root, inverse_root;  // lower triangular
-  double log_volume;
 
   // A covariance that rounding has left indefinite is pulled towards its diagonal.
   Component(double share, Eigen::VectorXd centre, Eigen::MatrixXd covariance)
@@ -29,38 +25,70 @@ struct Component {
       covariance.diagonal() *= 1 + extra;
       cholesky.compute(covariance);
     }
-    const Eigen::MatrixXd inverse = cholesky.matrixL().solve(Eigen::MatrixXd::Identity(d, d));
-    root = Eigen::MatrixXd(cholesky.matrixL());
-    inverse_root = inverse;
-    log_volume = 0;
-    for (Index i = 0; i < d; ++i) log_volume += std::log(root(i, i));
+    set_shape(cholesky.matrixL().solve(Eigen::MatrixXd::Identity(d, d)));
   }
+
+  void prune(double points) { set_shape(pruned(inverse_root_, points)); }
 
   Component widened(double share, double factor) const {
     Component wide = *this;
     wide.weight = share;
-    wide.root *= factor;
-    wide.inverse_root /= factor;
-    wide.log_volume += static_cast<double>(mean.size()) * std::log(factor);
+    wide.set_shape(inverse_root_ / factor);
     return wide;
   }
+
+  double log_volume() const { return log_volume_; }
 
   // `offset` is scratch, a pack for each dimension.
   Pack squared_distance(const Pack* x, Pack* offset) const {
     Pack square = 0.0;
+    for (Index i = 0; i < mean.size(); ++i) offset[i] = x[i] - mean[i];
     for (Index i = 0; i < mean.size(); ++i) {
-      offset[i] = x[i] - mean[i];
-      const Pack z = dot(&inverse_root(i, 0), offset, i + 1);
+      const Pack z = fma(inverse_root_(i, i), offset[i], earlier_terms(i, offset));
       square = fma(z, z, square);
     }
     return square;
   }
 
-  static ODEVAR_INLINE Pack dot(const double* row, const Pack* x, Index count) {
+  // Turns standard normal draws into offsets from the mean.
+  void colour(const Pack* normals, Pack* offset) const {
+    for (Index i = 0; i < mean.size(); ++i) {
+      offset[i] = (normals[i] - earlier_terms(i, offset)) * (1 / inverse_root_(i, i));
+    }
+  }
+
+ private:
+  struct Entry {
+    Index column;
+    double value;
+  };
+
+  void set_shape(Eigen::MatrixXd inverse_root) {
+    inverse_root_ = std::move(inverse_root);
+    entries_.clear();
+    starts_.assign(1, 0);
+    log_volume_ = 0;
+    for (Index i = 0; i < mean.size(); ++i) {
+      for (Index j = 0; j < i; ++j) {
+        if (inverse_root_(i, j) != 0) entries_.push_back({j, inverse_root_(i, j)});
+      }
+      starts_.push_back(static_cast<Index>(entries_.size()));
+      log_volume_ -= std::log(inverse_root_(i, i));
+    }
+  }
+
+  ODEVAR_INLINE Pack earlier_terms(Index row, const Pack* offset) const {
     Pack sum = 0.0;
-    for (Index j = 0; j < count; ++j) sum = fma(row[j], x[j], sum);
+    for (Index k = starts_[row], end = starts_[row + 1]; k < end; ++k) {
+      sum = fma(entries_[k].value, offset[entries_[k].column], sum);
+    }
     return sum;
   }
+
+  Eigen::MatrixXd inverse_root_;  // lower triangular
+  std::vector<Entry> entries_;    // those left of its diagonal that are not zero, row by row
+  std::vector<Index> starts_;
+  double log_volume_ = 0;
 };
 
 class Mixture {
@@ -71,7 +99,7 @@ class Mixture {
     for (const Component& component : components_) total += component.weight;
     for (Component& component : components_) {
       component.weight /= total;
-      log_heights_.push_back(std::log(component.weight) - component.log_volume);
+      log_heights_.push_back(std::log(component.weight) - component.log_volume());
     }
   }
 

@@ -2,17 +2,20 @@
 #pragma once
 
 #include <numeric>
-#include <optional>
 
-#include "odevar/inference/mixture.hpp"
-#include "odevar/numerics/random.hpp"
+#include "odevar/inference/proposal.hpp"
 
 namespace odevar {
 
 class MixtureFit {
  public:
+  struct Candidate {
+    std::vector<Component> components;
+    double score;  // the log likelihood less a penalty, and less a constant for these points
+  };
+
   // The count of points must be a multiple of kTile. An evenly spaced part of a large set serves.
-  explicit MixtureFit(Points points)
+  explicit MixtureFit(Points points, const Warp& warp = {})
       : d_(points.dimension),
         count_(std::min(points.count, round_up(1024 + 16 * d_ * d_, kTile))),
         packs_(count_ / kPack),
@@ -22,33 +25,44 @@ class MixtureFit {
       const Index source = i * points.count / count_;
       for (Index j = 0; j < d_; ++j) x_[i / kPack][j].raw[i % kPack] = points(j, source);
     }
-  }
-
-  std::vector<Component> fit(std::uint64_t key) {
+    double log_jacobian = 0;
+    for (Index p = 0; p < packs_; ++p) log_jacobian += sum_of(warp.apply(x_[p]));
     shares_.reshape(packs_, 1);
     shares_.fill(1.0);
-    const Mixture single = maximise();
-    const Component& whole = whole_.emplace(single.components().front());
+    whole_ = maximise();
+    whole_score_ = log_jacobian - double(count_) * whole().log_volume();
+  }
+
+  // The one Gaussian that fits all points.
+  const Component& whole() const { return whole_.components().front(); }
+  Candidate single() const { return {whole_.components(), whole_score_}; }
+
+  // Several Gaussians, where they pay for their numbers.
+  Candidate best(std::uint64_t key) {
     const Index free_numbers = (d_ + 1) * (d_ + 2) / 2;
     const Index most = std::clamp<Index>(count_ / (2 * free_numbers + 60),
                                          count_ >= 16 * d_ ? 2 : 1, kMostComponents);
-
-    const double single_score = expect(single);
-    seed_clusters(whole, most, key);
+    const double before = expect(whole_);
+    seed_clusters(whole(), most, key);
     Mixture several = maximise();
-    double score = single_score;
+    double gain = 0;
+    const auto penalty = [&] { return kPenalty * double(free_numbers * (several.size() - 1)); };
     for (int round = 0; round < kRounds && several.size() > 1; ++round) {
-      score = expect(several);
+      gain = expect(several) - before;
+      if (round >= 2 && gain < 0.5 * penalty()) break;
       several = maximise();
     }
-    // Akaike's penalty, doubled since resampling has repeated points.
-    const bool pays = several.size() > 1 &&
-                      score - single_score > 3.0 * double(free_numbers * (several.size() - 1));
-    return (pays ? several : single).components();
+    if (several.size() < 2 || !(gain > penalty())) return single();
+    return {several.components(), whole_score_ + gain - penalty()};
   }
 
-  // The one Gaussian that fits all points. Valid after fit().
-  const Component& whole() const { return *whole_; }
+  std::vector<Component> prune(std::vector<Component> components) const {
+    for (Component& component : components) component.prune(component.weight * double(count_));
+    return components;
+  }
+
+  // For each free number: Akaike's, raised since resampling has repeated points.
+  static constexpr double kPenalty = 3;
 
  private:
   static constexpr Index kMostComponents = 6;
@@ -119,7 +133,7 @@ class MixtureFit {
       }
     }
     // A covariance from few points is too thin in some direction; too wide costs less.
-    const double inflation = 1 + 2.0 * double(d_ + 1) / points;
+    const double inflation = 1 + 1.5 * double(d_ + 1) / points;
     Eigen::MatrixXd covariance(d_, d_);
     for (Index i = 0; i < d_; ++i) {
       for (Index j = 0; j <= i; ++j)
@@ -131,29 +145,43 @@ class MixtureFit {
   const Index d_, count_, packs_;
   Rows x_, shares_;  // a row for each pack of points, and in it a pack for each quantity
   Rows scratch_, products_;
-  std::optional<Component> whole_;
+  Mixture whole_;
+  double whole_score_ = 0;
 };
 
-// The mixture that proposals are drawn from. Beside the fit to all points, it has a wide component,
-// which keeps its tails heavy, and a fit to the likeliest points, where the mass is about to go.
-inline Mixture fit_proposal(Points points, const double* log_likelihood, std::uint64_t key) {
+// The likeliest tenth of the points, where the mass is about to go. None if they are too few.
+inline std::vector<Component> fit_likeliest(Points points, const double* log_likelihood,
+                                            const Warp& warp, std::uint64_t key) {
   const Index d = points.dimension, count = round_up(points.count / 10, kTile);
-  MixtureFit all(points);
-  std::vector<Component> components = all.fit(key);
-  components.push_back(all.whole().widened(0.05, 1 + 1.5 / std::sqrt(static_cast<double>(d))));
-  if (count < 4 * d) return Mixture(std::move(components));
-
+  if (count < 4 * d) return {};
   std::vector<Index> order(points.count);
   std::iota(order.begin(), order.end(), 0);
   std::nth_element(order.begin(), order.begin() + count, order.end(), [&](Index a, Index b) {
     return std::pair(log_likelihood[a], a) > std::pair(log_likelihood[b], b);
   });
-  std::vector<double> best(d * count);
-  for (Index i = 0; i < d * count; ++i) best[i] = points(i / count, order[i % count]);
-  for (const Component& component : MixtureFit({best.data(), d, count, count}).fit(scramble(key))) {
+  std::vector<double> likeliest(d * count);
+  for (Index i = 0; i < d * count; ++i) likeliest[i] = points(i / count, order[i % count]);
+  MixtureFit fit({likeliest.data(), d, count, count}, warp);
+  return fit.prune(fit.best(key).components);
+}
+
+// A mixture, or one Gaussian of the warped points, whichever fits better: a warp would bend the
+// straight ridges that a mixture is good at. A wide component keeps the tails heavy.
+inline Proposal fit_proposal(Points points, const double* log_likelihood, std::uint64_t key) {
+  const double d = static_cast<double>(points.dimension);
+  const Warp unskewing(points);
+  MixtureFit plain(points), warped(points, unskewing);
+  const MixtureFit::Candidate mixture = plain.best(key), gaussian = warped.single();
+  const bool warps = gaussian.score - MixtureFit::kPenalty * d > mixture.score;
+  const Warp warp = warps ? unskewing : Warp();
+
+  std::vector<Component> components = plain.prune((warps ? gaussian : mixture).components);
+  const Component& whole = components.size() == 1 ? components.front() : plain.whole();
+  components.push_back(whole.widened(0.05, 1 + 1.5 / std::sqrt(d)));
+  for (const Component& component : fit_likeliest(points, log_likelihood, warp, scramble(key))) {
     components.push_back(component.widened(0.2 * component.weight, 1.1));
   }
-  return Mixture(std::move(components));
+  return {warp, Mixture(std::move(components))};
 }
 
 }  // namespace odevar

@@ -32,7 +32,8 @@ class Mover {
         proposed_(d_, count_),
         thresholds_(count_),
         fresh_(count_),
-        log_proposal_(count_) {}
+        log_proposal_(count_),
+        accepted_(count_ / kPack) {}
 
   // Rounds go on while they still raise the likelihood. That is the mark of particles that lag
   // behind the temperature, as when a narrow mode takes over from a broad one.
@@ -40,7 +41,7 @@ class Mover {
     const bool is_last = state.temperature == 1;
     const double enough = (is_last ? 0.2 : 0.5) + 1.5 / std::sqrt(static_cast<double>(count_));
     for (int round = 1;; ++round) {
-      fit_mixtures(state);
+      fit_proposals(state);
       start_.remember(state.particles);
       const Index round_end = state.sweeps + 10 + d_;
       do {
@@ -80,26 +81,26 @@ class Mover {
 
   // Each half moves by the mixture of the other. A mixture fitted to a particle's own position
   // would favour that position, and bias the result.
-  void fit_mixtures(const SamplerState& state) {
+  void fit_proposals(const SamplerState& state) {
     workers_.for_each(2, [&](Index half, int) {
       const Index first = (1 - half) * count_ / 2;
       const Points other{&state.particles.free[first], d_, count_ / 2, count_};
-      mixtures_[half] = fit_proposal(other, &state.particles.log_likelihood[first],
-                                     derive_key(seed_, Purpose::mixture, 2 * state.sweeps + half));
+      proposals_[half] = fit_proposal(other, &state.particles.log_likelihood[first],
+                                      derive_key(seed_, Purpose::mixture, 2 * state.sweeps + half));
     });
   }
 
   void propose(const SamplerState& state) {
     const std::uint64_t key = derive_key(seed_, Purpose::move, state.sweeps);
     workers_.for_each(count_ / kBlock, [&](Index block, int) {
-      const Mixture& mixture = mixtures_[block * kBlock >= count_ / 2];
+      const Proposal& proposal = proposals_[block * kBlock >= count_ / 2];
       Proposer proposer;
-      Rows x(2, d_);
+      Buffer<Pack> x(d_);
       for (Index i = block * kBlock; i < (block + 1) * kBlock; i += kPack) {
-        for (Index k = 0; k < d_; ++k) x[0][k] = Pack::load(&state.particles.free[k * count_ + i]);
+        for (Index k = 0; k < d_; ++k) x[k] = Pack::load(&state.particles.free[k * count_ + i]);
         RandomStream stream(key, i);
-        const auto outcome = proposer.propose(mixture, state.tuning, x[0], d_, stream, x[1]);
-        for (Index k = 0; k < d_; ++k) x[1][k].store(&proposed_.free[k * count_ + i]);
+        const auto outcome = proposer.propose(proposal, state.tuning, d_, stream, x.data());
+        for (Index k = 0; k < d_; ++k) x[k].store(&proposed_.free[k * count_ + i]);
         (unchecked_log(stream.uniform()) - outcome.log_ratio).store(&thresholds_[i]);
         where(outcome.fresh, 1.0, 0.0).store(&fresh_[i]);
         outcome.log_density.store(&log_proposal_[i]);
@@ -124,18 +125,12 @@ class Mover {
           at(proposed_.log_prior) - at(current.log_prior) +
           state.temperature * (at(proposed_.log_likelihood) - at(current.log_likelihood));
       const Mask accepted = (at(thresholds_) < gain) & is_finite(at(proposed_.log_prior));
-      for (auto field : {&Particles::free, &Particles::values, &Particles::log_prior,
-                         &Particles::log_likelihood}) {
-        double* to = (current.*field).data();
-        const double* from = (proposed_.*field).data();
-        for (Index k = i, end = Index((current.*field).size()); k < end; k += count_) {
-          where(accepted, Pack::load(from + k), Pack::load(to + k)).store(to + k);
-        }
-      }
+      accepted_[i / kPack] = accepted;
       fresh_tried += at(fresh_);
       fresh_taken += where(accepted, at(fresh_), 0.0);
       taken += where(accepted, 1.0, 0.0);
     }
+    keep_accepted(current);
     state.acceptance = sum_of(taken) / static_cast<double>(count_);
     const double fresh_rate = sum_of(fresh_taken) / std::max(sum_of(fresh_tried), 1.0);
     const double local_rate =
@@ -144,14 +139,30 @@ class Mover {
     state.tuning.step = std::clamp(state.tuning.step * std::exp(2 * (local_rate - 0.3)), 1e-6, 1.0);
   }
 
+  void keep_accepted(Particles& current) const {
+    for (auto field : {&Particles::free, &Particles::values, &Particles::log_prior,
+                       &Particles::log_likelihood}) {
+      double* to = (current.*field).data();
+      const double* from = (proposed_.*field).data();
+      for (const double* end = to + (current.*field).size(); to < end;) {
+        for (const Mask accepted : accepted_) {
+          where(accepted, Pack::load(from), Pack::load(to)).store(to);
+          from += kPack;
+          to += kPack;
+        }
+      }
+    }
+  }
+
   const Target& target_;
   const std::uint64_t seed_;
   const Index d_, count_;
   Workers& workers_;
-  Mixture mixtures_[2];
+  Proposal proposals_[2];
   Particles proposed_;
   MixingGauge start_;
   std::vector<double> thresholds_, fresh_, log_proposal_;
+  std::vector<Mask> accepted_;
 };
 
 }  // namespace odevar

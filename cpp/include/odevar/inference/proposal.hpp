@@ -5,6 +5,7 @@
 #pragma once
 
 #include "odevar/inference/mixture.hpp"
+#include "odevar/inference/warp.hpp"
 #include "odevar/numerics/random.hpp"
 
 namespace odevar {
@@ -12,6 +13,11 @@ namespace odevar {
 struct MoveTuning {
   double fresh_share = 0.5;  // of proposals that are drawn afresh
   double step = 0.5;         // of the others, in the component's sds; 1 forgets the start
+};
+
+struct Proposal {
+  Warp warp;
+  Mixture mixture;  // of the warped points
 };
 
 class Proposer {
@@ -22,11 +28,14 @@ class Proposer {
     Mask fresh;
   };
 
-  Outcome propose(const Mixture& mixture, const MoveTuning& tuning, const Pack* x, Index d,
-                  RandomStream& stream, Pack* proposed) {
+  // Moves `x` to the proposed point.
+  Outcome propose(const Proposal& proposal, const MoveTuning& tuning, Index d, RandomStream& stream,
+                  Pack* x) {
+    const Mixture& mixture = proposal.mixture;
     work_.reshape(3, std::max(d, mixture.size()));
     Pack *shares = work_[0], *scratch = work_[1], *normals = work_[2];
-    const Pack before = mixture.log_density(x, shares, scratch);
+    Pack before = proposal.warp.apply(x);
+    before += mixture.log_density(x, shares, scratch);
     const auto [kind, size] = stream.uniform_pair();
     const Mask fresh = kind < tuning.fresh_share;
     // Steps range over a factor of 8, since no one size suits all parts of the target.
@@ -34,20 +43,20 @@ class Proposer {
     const Pack kept = sqrt(1.0 - step * step);
     Pack left = stream.uniform();
     stream.fill_normal(normals, d);
-    std::copy_n(x, d, proposed);
     for (Index k = 0; k < mixture.size(); ++k) {
       const Component& component = mixture.components()[k];
       const Mask undecided = left >= 0.0;
       left -= where(fresh, component.weight, shares[k]);
       const Mask chosen = undecided & (left < 0.0);
       if (!any(chosen)) continue;
+      component.colour(normals, scratch);
       for (Index i = 0; i < d; ++i) {
-        const Pack noise = step * Component::dot(&component.root(i, 0), normals, i + 1);
-        const Pack moved = fma(kept, x[i] - component.mean[i], noise + component.mean[i]);
-        proposed[i] = where(chosen, moved, proposed[i]);
+        const Pack centre = component.mean[i];
+        x[i] = where(chosen, fma(kept, x[i] - centre, fma(step, scratch[i], centre)), x[i]);
       }
     }
-    const Pack after = mixture.log_density(proposed, shares, scratch);
+    Pack after = mixture.log_density(x, shares, scratch);
+    after += proposal.warp.undo(x);
     return {before - after, after, fresh};
   }
 

@@ -14,7 +14,6 @@ enum class Purpose : std::uint64_t {
   boost,
   resampling,
   move,
-  acceptance,
   mixture,
   ensemble,
   smoother,
