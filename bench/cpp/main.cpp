@@ -1,6 +1,8 @@
 // odevar-bench: the paper's filters as C++ functors, with no Python.
 #include <sys/resource.h>
 
+#include <fstream>
+
 #include "bare.hpp"
 #include "data.hpp"
 #include "json.hpp"
@@ -31,6 +33,12 @@ void time_runs(const Options& options, double particle_steps, Json& report, Work
 }
 
 double peak_memory_mb() {
+  // On Linux, getrusage would count the peak of the process that started this one.
+  std::ifstream status("/proc/self/status");
+  for (std::string word; status >> word;) {
+    if (double kilobytes = 0; word == "VmHWM:" && status >> kilobytes)
+      return kilobytes * 1024 / 1e6;
+  }
   rusage usage{};
   getrusage(RUSAGE_SELF, &usage);
 #ifdef __APPLE__
