@@ -6,31 +6,25 @@ There is no recursion on covariances: the whole path is conditioned on the data 
 import numpy as np
 from scipy import stats
 
-ALONG_ESTIMATE, ALONG_BEND = 0.5, 0.7
-
-
-def step_noise(number, hA, x, scale):
-    """Columns whose outer products sum to the covariance that step `number` (from 1) adds at x."""
-    local = hA @ hA @ x / 2
-    bend = np.sqrt(2 * number - 1) * hA @ local
-    return scale * np.column_stack([ALONG_ESTIMATE * local, ALONG_BEND * bend])
+SPREAD = 0.3
 
 
 class DenseGaussian:
-    """Each state is `mean + loadings z`, for one standard normal z over all steps."""
+    """Each state is `mean + loadings z`, for one standard normal z: the drift, then all noise."""
 
     def __init__(self, A, x0, step, t, y, H, cov, scale, jumps=None):
         """`jumps` maps a step's number to the matrix and offset that apply after it."""
         hA, self.y, self.H, self.cov = step * np.asarray(A), y, H, cov
         heun = np.eye(len(x0)) + hA + hA @ hA / 2
-        mean, loadings = np.array(x0, float), np.zeros((len(x0), 0))
-        self.means, self.loadings, number, z = [], [], 0, np.zeros(0)
+        mean, loadings = np.array(x0, float), np.zeros((len(x0), 1))
+        self.means, self.loadings, number, z = [], [], 0, np.zeros(1)
         for time in t:
             while number < round(time / step):
                 number += 1
-                corrected = mean + loadings[:, : z.size] @ z
-                noise = step_noise(number, hA, corrected, scale)
-                mean, loadings = heun @ mean, np.hstack([heun @ loadings, noise])
+                local = scale * SPREAD * hA @ hA @ (mean + loadings[:, : z.size] @ z) / 2
+                mean = heun @ mean
+                loadings = np.column_stack([heun @ loadings, local, hA @ local])
+                loadings[:, 0] += hA @ local
                 if jumps and number in jumps:
                     matrix, offset = jumps[number]
                     mean, loadings = matrix @ mean + offset, matrix @ loadings

@@ -137,9 +137,11 @@ def test_updates_keep_a_conserved_total(family, members):
 @pytest.mark.parametrize("scale", [1, 10])
 @pytest.mark.parametrize("mean", ["I", "S * I / 500"])
 def test_counts_far_below_the_path_do_not_push_their_mean_negative(mean, scale):
-    problem = epidemic(ov.Poisson(mean), [43, 160, 0, 0, 1, 0, 1, 1])
-    assert np.isfinite(likelihood(problem, scale))
-    assert likelihood(problem, scale) > likelihood(problem, 0)
+    counts = [43, 160, 0, 0, 1, 0, 1, 1]
+    assert np.isfinite(likelihood(epidemic(ov.Poisson(mean), counts), scale))
+    # Only the first outlier is sure to gain: lowering S * I there can raise it later.
+    to_first_outlier = epidemic(ov.Poisson(mean), counts[:3])
+    assert likelihood(to_first_outlier, scale) > likelihood(to_first_outlier, 0) + 10
 
 
 @pytest.mark.parametrize("step", [0.05, 0.2])

@@ -42,7 +42,7 @@ def _default_scale_prior() -> Prior:
     """Bounded, so that a wrong model cannot buy a better fit with ever more solver error."""
     from scipy import stats
 
-    return Prior(stats.loguniform(1 / 3, 3))
+    return Prior(stats.loguniform(1 / 2, 2))
 
 
 def hyperpriors(error: ErrorModel) -> dict[str, Prior]:

@@ -59,8 +59,9 @@ struct KalmanError {
 
   bool is_silent() const { return scale == 0 && !infer_scale; }
   bool uses_ensemble(int states) const { return members > 0 || states > kLargestFullForm; }
+  // The columns of the covariance's factor, one of them for the drift.
   int rank(int states) const {
-    return !uses_ensemble(states) ? states : members > 0 ? members : kDefaultMembers;
+    return 1 + (!uses_ensemble(states) ? states : members > 0 ? members : kDefaultMembers);
   }
 };
 

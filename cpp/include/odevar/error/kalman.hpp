@@ -1,9 +1,12 @@
 // The Kalman model of the solver's error, in square-root form.
 //
-// Each step adds noise along two directions, both of which keep every linear invariant:
-//   L, the local error estimate, as noise that is independent between steps;
-//   h J L, where the higher-order solution's own error lies. That error keeps its sign from step to
-//   step, so j of them add up to j times one, and step j's variance is weighted by 2j - 1.
+// A step's error has two parts, both of which keep every linear invariant. With L the local error
+// estimate, the higher-order solution's own error lies mostly along the bend h J L, and keeps its
+// sign. So one part is the bend times a drift: an unknown constant that the filter learns as it
+// does the state. The other is noise along L and the bend, independent between steps.
+//
+// The state's error is S z for a standard normal z. The drift follows the first entry of z alone,
+// so noise is folded into the other columns of S.
 #pragma once
 
 #include "odevar/error/error_model.hpp"
@@ -14,8 +17,11 @@ namespace odevar {
 
 class KalmanTracker final : public ErrorTracker {
  public:
-  // The noise's sd at scale 1, as chosen by the calibration study.
-  static constexpr double kAlongEstimate = 0.5, kAlongBend = 0.7;
+  // The sd of the drift and of both noises at scale 1, as chosen by the calibration study.
+  static constexpr double kSpread = 0.3;
+  // A method's true drift is of order 1. Wild data must not teach one that makes the steps
+  // unstable.
+  static constexpr double kLargestDrift = 4;
 
   KalmanTracker(const KalmanError& error, const Observations& observations, int states)
       : error_(error),
@@ -36,13 +42,17 @@ class KalmanTracker final : public ErrorTracker {
     parameters_ = &parameters;
     packs_ = parameters.packs();
     for (Rows* factor : {&factor_, &next_factor_}) factor->reshape(rank_ * states_, packs_);
-    for (Rows* row : {&scale_, &step_numbers_}) row->reshape(1, packs_);
+    for (Rows* row : {&spread_, &drift_, &step_numbers_}) row->reshape(1, packs_);
     noise_.reshape(2 * states_, packs_);
     shift_.reshape(states_, packs_);
     factor_.fill(0.0);
     step_numbers_.fill(0.0);
-    scale_.fill(error_.scale);
-    if (error_.infer_scale) std::copy_n(parameters[parameters.count() - 1], packs_, scale_.data());
+    drift_.fill(0.0);
+    for (Index p = 0; p < packs_; ++p) {
+      const Pack scale = error_.infer_scale ? parameters[parameters.count() - 1][p] : error_.scale;
+      spread_[0][p] = kSpread * scale;
+    }
+    drift_sd_.assign(spread_);
     if (!positive_.empty()) checker_.bind(parameters);
     history_.clear();
     if (keeps_history_) set_identity(link_);
@@ -53,10 +63,14 @@ class KalmanTracker final : public ErrorTracker {
         std::none_of(step.accepted, step.accepted + packs_, [](Mask m) { return any(m); }))
       return;
     step.stepper.propagate(step.times, step.start, factor_, next_factor_.data());
-    make_noise(step);
+    step.stepper.bend(step.times, step.local_error.data(), noise_[states_]);
+    add_drift_and_make_noise(step);
     columns_.point_at(next_factor_, noise_, states_);
     if (error_.uses_ensemble(states_)) {
-      fold_randomly(columns_, rank_, step_numbers_.data());
+      fold_randomly(columns_, step_numbers_.data(), signs_);
+      for (Index p = 0; p < packs_; ++p) {
+        step_numbers_[0][p] += step.accepted ? where(step.accepted[p], 1.0, 0.0) : 1.0;
+      }
     } else if (keeps_history_) {
       fold_with_link(step.accepted);
     } else {
@@ -86,6 +100,7 @@ class KalmanTracker final : public ErrorTracker {
       // A lost lane keeps its state, which may tell why it was lost.
       const Mask alive = is_finite(log_density[p]);
       limit_shift(forecast, p, alive);
+      update_drift(p, alive);
       update_factor(p);
     }
     std::swap(factor_, next_factor_);
@@ -96,18 +111,26 @@ class KalmanTracker final : public ErrorTracker {
   }
 
  private:
-  void make_noise(const Step& step) {
-    step.stepper.bend(step.times, step.local_error.data(), noise_[states_]);
-    for (Index p = 0; p < packs_; ++p) {
-      Pack& steps_before = step_numbers_[0][p];
-      const Pack along_estimate = kAlongEstimate * scale_[0][p];
-      const Pack along_bend = kAlongBend * scale_[0][p] * sqrt(fma(2.0, steps_before, 1.0));
-      steps_before += step.accepted ? where(step.accepted[p], 1.0, 0.0) : 1.0;
-      for (Index i = 0; i < states_; ++i) {
-        noise_[i][p] = along_estimate * step.local_error[i][p];
-        noise_[states_ + i][p] *= along_bend;
-      }
+  void add_drift_and_make_noise(const Step& step) {
+    const Pack *drift = drift_.data(), *drift_sd = drift_sd_.data(), *spread = spread_.data();
+    for (Index i = 0; i < states_; ++i) {
+      const Pack* local_error = step.local_error[i];
+      Pack *end = step.end[i], *first_column = next_factor_[i];
+      Pack *along_estimate = noise_[i], *bend = noise_[states_ + i];
+      for_packs(packs_, [&](Index p) {
+        end[p] = fma(drift[p], bend[p], end[p]);
+        first_column[p] = fma(drift_sd[p], bend[p], first_column[p]);
+        along_estimate[p] = spread[p] * local_error[p];
+        bend[p] *= spread[p];
+      });
     }
+  }
+
+  void update_drift(Index p, Mask alive) {
+    conditioner_.isolate_first();
+    const Pack change = where(alive, drift_sd_[0][p] * conditioner_.centre(0), 0.0);
+    drift_[0][p] = min(max(drift_[0][p] + change, -kLargestDrift), kLargestDrift);
+    drift_sd_[0][p] *= conditioner_.factor(0, 0);
   }
 
   static void commit(const Mask* accepted, Rows& next, Rows& current) {
@@ -200,7 +223,7 @@ class KalmanTracker final : public ErrorTracker {
   std::map<const Function*, JacobianBlock> jumps_;
   const Rows* parameters_ = nullptr;
   Index packs_ = 0;
-  Rows factor_, next_factor_, noise_, shift_, scale_, step_numbers_;
+  Rows factor_, next_factor_, noise_, shift_, spread_, drift_, drift_sd_, step_numbers_, signs_;
   Columns columns_;
 
   bool keeps_history_ = false;

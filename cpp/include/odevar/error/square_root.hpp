@@ -9,7 +9,7 @@
 
 namespace odevar {
 
-// The columns of [S, noise], for some of their rows.
+// The columns of [S, noise] but the first, which takes no noise.
 struct Columns {
   std::vector<Pack*> starts;
   Index height = 0, packs = 0;
@@ -18,9 +18,8 @@ struct Columns {
     height = rows;
     packs = factor.packs();
     starts.clear();
-    for (Rows* part : {&factor, &noise}) {
-      for (Index row = 0; row < part->count(); row += height) starts.push_back((*part)[row]);
-    }
+    for (Index row = height; row < factor.count(); row += height) starts.push_back(factor[row]);
+    for (Index row = 0; row < noise.count(); row += height) starts.push_back(noise[row]);
   }
   Index count() const { return static_cast<Index>(starts.size()); }
   ODEVAR_INLINE Pack& operator()(Index row, Index column, Index pack) const {
@@ -55,24 +54,26 @@ inline void fold_exactly(const Columns& a, const Columns* followers) {
   }
 }
 
-// The ensemble form: each member takes each noise vector with a random sign. The signs depend on
-// the lane's step number alone, so the likelihood is a fixed, smooth function of the parameters.
-inline void fold_randomly(const Columns& a, Index members, const Pack* step_numbers) {
+// The ensemble form: each member takes the two noise vectors with random signs. The signs depend
+// on the lane's step number alone, so the likelihood is a fixed, smooth function of the parameters.
+inline void fold_randomly(const Columns& a, const Pack* step_numbers, Rows& weights) {
+  const Index members = a.count() - 2, packs = a.packs;
   const Pack size = 1 / std::sqrt(static_cast<double>(members));
   const std::uint64_t key = derive_key(0, Purpose::ensemble);
-  for (Index noise = members; noise < a.count(); ++noise) {
-    for (Index p = 0; p < a.packs; ++p) {
-      Bits signs{};
-      for (Index member = 0; member < members; ++member, signs >>= 1) {
-        if (member % 32 == 0)
-          signs = random_words(key, (step_numbers[p] + 0x1p52).bits(), member, noise)[0];
-        const Pack weight = Pack::from_bits(size.bits() | (signs << 63));
-        Pack* target = &a(0, member, p);
-        const Pack* source = &a(0, noise, p);
-        for (Index at = 0; at < a.height * a.packs; at += a.packs) {
-          target[at] = fma(weight, source[at], target[at]);
-        }
-      }
+  weights.reshape(2, packs);
+  Pack *first = weights[0], *second = weights[1];
+  for (Index member = 0; member < members; ++member) {
+    for (Index p = 0; p < packs; ++p) {
+      const Words signs = random_words(key, (step_numbers[p] + 0x1p52).bits(), member);
+      first[p] = Pack::from_bits(size.bits() | (signs[0] << 63));
+      second[p] = Pack::from_bits(size.bits() | (signs[1] << 63));
+    }
+    Pack* target = a.starts[member];
+    const Pack *one = a.starts[members], *other = a.starts[members + 1];
+    for (Index at = 0, end = a.height * packs; at < end; at += packs) {
+      for_packs(packs, [&](Index p) {
+        target[at + p] = fma(first[p], one[at + p], fma(second[p], other[at + p], target[at + p]));
+      });
     }
   }
 }

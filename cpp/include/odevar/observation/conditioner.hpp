@@ -38,6 +38,22 @@ class Conditioner {
     return log_density;
   }
 
+  // Reflects T so that the first entry of z follows its first column alone. T T' is unchanged.
+  void isolate_first() {
+    Pack square = 0.0;
+    for (int j = 0; j < rank_; ++j) square = fma(factor(0, j), factor(0, j), square);
+    const Pack norm = sqrt(square), length = where(factor(0, 0) < 0.0, -norm, norm);
+    factor(0, 0) += length;
+    const Pack inverse = where(square > 1e-290, -1.0 / (length * factor(0, 0)), 0.0);
+    for (int i = 1; i < rank_; ++i) {
+      Pack along = 0.0;
+      for (int j = 0; j < rank_; ++j) along = fma(factor(0, j), factor(i, j), along);
+      along *= inverse;
+      for (int j = 0; j < rank_; ++j) factor(i, j) = fma(along, factor(0, j), factor(i, j));
+    }
+    for (int j = 0; j < rank_; ++j) factor(0, j) = j == 0 ? -length : 0.0;
+  }
+
   Pack& factor(int i, int j) { return work_[i * rank_ + j]; }
   Pack& centre(int i) { return work_[rank_ * rank_ + i]; }
 

@@ -13,6 +13,7 @@ struct Step {
   Stepper& stepper;
   const StepTimes& times;
   const Rows& start;
+  Rows& end;  // a listener may move it by an amount of the order of the local error
   const Rows& local_error;
   const Mask* accepted;  // null when every lane takes the step
 };
@@ -97,7 +98,7 @@ class Integrator {
     for (Index k = 0; k < span.steps; ++k) {
       t_.fill(span.begin + static_cast<double>(k) * span.step);
       attempt(times);
-      listener.on_step({*stepper_, times, x_, error_, nullptr});
+      listener.on_step({*stepper_, times, x_, other_, error_, nullptr});
       stepper_->accept(nullptr);
       std::swap(x_, other_);
     }
@@ -114,7 +115,7 @@ class Integrator {
       for_packs(x_.packs(), [&](Index p) { t[p] = span.begin + elapsed[p]; });
       attempt(times);
       control_->judge(elapsed, h, x_, other_, error_);
-      listener.on_step({*stepper_, times, x_, error_, accepted});
+      listener.on_step({*stepper_, times, x_, other_, error_, accepted});
       stepper_->accept(accepted);
       copy_where(accepted, other_.data(), x_.count(), x_.packs(), x_.data());
       for_packs(x_.packs(), [&](Index p) {
