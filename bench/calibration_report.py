@@ -67,7 +67,7 @@ def load(directory: Path) -> dict[str, dict[str, Cell]]:
 def describe(cell: Cell | None) -> str:
     if cell is None:
         return ""
-    warned = f", **warns {cell.warned:.0%}**" if cell.warned else ""
+    warned = f", **warns {cell.warned:.1%}**" if cell.warned else ""
     return (
         f"{cell.coverage:.1%}, {cell.width:.2f}x, {cell.bias:.1f}, {cell.milliseconds:.0f}{warned}"
     )
