@@ -85,7 +85,7 @@ JOBS = {
         scoring.score_likelihood,
         target=5,
         contenders=[
-            replace(ours("likelihood", 15), is_rough=True),
+            ours("likelihood", 15),
             peer("rodeo, Fenrir", "likelihood_rodeo", "jax", 15, "fenrir"),
             replace(
                 peer("rodeo, Fenrir, first order", "likelihood_rodeo", "jax", 15, "first order"),

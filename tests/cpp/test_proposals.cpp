@@ -25,10 +25,15 @@ TEST("a warp lessens skew, is undone exactly, and gives its Jacobian") {
   std::vector<double> values = skewed.values;
   values.resize(512, 7.0);  // a second coordinate, with no spread at all
   const Warp warp({values.data(), 2, 256, 256});
+  Tile x[2];
+  const auto place = [&](double first, double second) {
+    x[0].fill(first);
+    x[1].fill(second);
+  };
   const auto warped = [&](double value) {
-    Pack x[] = {value, 7.0};
+    place(value, 7);
     warp.apply(x);
-    return x[0][0];
+    return x[0][0][0];
   };
   const auto skewness = [](const Sample& sample) {
     const double mean = sample.mean(), sd = std::sqrt(sample.variance());
@@ -36,12 +41,12 @@ TEST("a warp lessens skew, is undone exactly, and gives its Jacobian") {
   };
   CHECK(std::abs(skewness(skewed.map(warped))) < 0.1 * std::abs(skewness(skewed)));
   for (double value : {-1e3, 47.0, 50.0, 51.5}) {
-    Pack x[] = {value, 8.0};
     const double slope = (warped(value + 1e-4) - warped(value - 1e-4)) / 2e-4;
-    CHECK_NEAR(warp.apply(x)[0], std::log(slope), 1e-7);
-    CHECK_NEAR(warp.undo(x)[0], std::log(slope), 1e-7);
-    CHECK_NEAR(x[0][0], value, 1e-10);
-    CHECK_NEAR(x[1][0], 8, 1e-14);
+    place(value, 8);
+    CHECK_NEAR(warp.apply(x).back()[0], std::log(slope), 1e-7);
+    CHECK_NEAR(warp.undo(x).back()[0], std::log(slope), 1e-7);
+    CHECK_NEAR(x[0].back()[0], value, 1e-10);
+    CHECK_NEAR(x[1].back()[0], 8, 1e-14);
   }
 }
 

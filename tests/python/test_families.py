@@ -165,6 +165,29 @@ def test_a_nonlinear_mean_carries_sigma_by_its_slope():
     assert found == pytest.approx(wanted, rel=1e-12)
 
 
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(
+    st.lists(st.sampled_from(["normal", "lognormal", "student"]), min_size=1, max_size=5),
+    st.sampled_from([0, 0.7]),
+)
+def test_a_row_of_mixed_families_is_the_sum_of_its_columns(names, sigma):
+    states = [f"x{i}" for i in range(len(names))]
+    means, values = 2.0 + np.arange(len(names)), 2.5 + 0.7 * np.arange(len(names))
+    model = ov.Model(dict.fromkeys(states, "0"), dict(zip(states, means, strict=True)))
+    observe, wanted = {}, 0.0
+    for state, name, m, y in zip(states, names, means, values, strict=True):
+        family = {"normal": ov.Normal, "lognormal": ov.LogNormal, "student": ov.StudentT}[name]
+        observe[state] = family(state, 0.4, *[4] * (name == "student"))
+        wanted += expected(
+            name, y, 0, m, np.hypot(0.4, sigma / m if name == "lognormal" else sigma)
+        )
+    data = ov.Data([0], dict(zip(states, values[:, None], strict=True)))
+    problem = ov.Problem(model, data, observe, {}, ov.Solver("euler", 1))
+    error = ov.MarkovError(1, sigma0=sigma) if sigma else ov.NoError()
+    assert ov.log_likelihood(problem, {}, error) == pytest.approx(wanted, rel=1e-12)
+    assert ov.particle_filter(problem, error, 64).log_evidence == pytest.approx(wanted, rel=1e-9)
+
+
 def test_a_long_list_of_sets_is_evaluated_in_batches_without_changing_a_value():
     rates = np.linspace(0.1, 2, 2500)
     problem = decay(solver=ov.Solver("rk4", step=0.01))

@@ -1,10 +1,11 @@
-// A Gaussian mixture, evaluated for a pack of points at a time.
+// A Gaussian mixture, evaluated for a tile of points at a time.
 #pragma once
 
 #include <vector>
 
 #include "odevar/inference/pruning.hpp"
 #include "odevar/numerics/elementary.hpp"
+#include "odevar/numerics/tile.hpp"
 
 namespace odevar {
 
@@ -39,21 +40,26 @@ class Component {
 
   double log_volume() const { return log_volume_; }
 
-  // `offset` is scratch, a pack for each dimension.
-  Pack squared_distance(const Pack* x, Pack* offset) const {
-    Pack square = 0.0;
-    for (Index i = 0; i < mean.size(); ++i) offset[i] = x[i] - mean[i];
+  // `offset` is scratch, a tile for each dimension.
+  Tile squared_distance(const Tile* x, Tile* offset) const {
+    Tile square{};
     for (Index i = 0; i < mean.size(); ++i) {
-      const Pack z = fma(inverse_root_(i, i), offset[i], earlier_terms(i, offset));
-      square = fma(z, z, square);
+      const Pack centre = mean[i], diagonal = inverse_root_(i, i);
+      const Tile earlier = earlier_terms(i, offset);
+      for_tile([&](int p) {
+        const Pack z = fma(diagonal, offset[i][p] = x[i][p] - centre, earlier[p]);
+        square[p] = fma(z, z, square[p]);
+      });
     }
     return square;
   }
 
   // Turns standard normal draws into offsets from the mean.
-  void colour(const Pack* normals, Pack* offset) const {
+  void colour(const Tile* normals, Tile* offset) const {
     for (Index i = 0; i < mean.size(); ++i) {
-      offset[i] = (normals[i] - earlier_terms(i, offset)) * (1 / inverse_root_(i, i));
+      const Pack sd = 1 / inverse_root_(i, i);
+      const Tile earlier = earlier_terms(i, offset);
+      for_tile([&](int p) { offset[i][p] = (normals[i][p] - earlier[p]) * sd; });
     }
   }
 
@@ -77,10 +83,12 @@ class Component {
     }
   }
 
-  ODEVAR_INLINE Pack earlier_terms(Index row, const Pack* offset) const {
-    Pack sum = 0.0;
+  ODEVAR_INLINE Tile earlier_terms(Index row, const Tile* offset) const {
+    Tile sum;
+    for_tile([&](int p) { sum[p] = 0.0; });
     for (Index k = starts_[row], end = starts_[row + 1]; k < end; ++k) {
-      sum = fma(entries_[k].value, offset[entries_[k].column], sum);
+      const Entry entry = entries_[k];
+      for_tile([&](int p) { sum[p] = fma(entry.value, offset[entry.column][p], sum[p]); });
     }
     return sum;
   }
@@ -107,16 +115,25 @@ class Mixture {
   const std::vector<Component>& components() const { return components_; }
 
   // The log density less the (2 pi)^(-d/2), and each component's share of it.
-  Pack log_density(const Pack* x, Pack* shares, Pack* scratch) const {
-    Pack peak = -kInfinity, sum = 0.0;
+  Tile log_density(const Tile* x, Tile* shares, Tile* scratch) const {
+    Tile peak, sum{};
+    peak.fill(-kInfinity);
     for (Index k = 0; k < size(); ++k) {
-      shares[k] = fma(-0.5, components_[k].squared_distance(x, scratch), log_heights_[k]);
-      peak = max(peak, shares[k]);
+      const Tile square = components_[k].squared_distance(x, scratch);
+      for_tile([&](int p) {
+        shares[k][p] = fma(-0.5, square[p], log_heights_[k]);
+        peak[p] = max(peak[p], shares[k][p]);
+      });
     }
-    for (Index k = 0; k < size(); ++k) sum += shares[k] = exp(shares[k] - peak);
-    const Pack inverse = 1.0 / sum;
-    for (Index k = 0; k < size(); ++k) shares[k] *= inverse;
-    return peak + log(sum);
+    for (Index k = 0; k < size(); ++k) {
+      for (int p = 0; p < kTilePacks; ++p) sum[p] += shares[k][p] = exp(shares[k][p] - peak[p]);
+    }
+    for (int p = 0; p < kTilePacks; ++p) {
+      const Pack inverse = 1.0 / sum[p];
+      for (Index k = 0; k < size(); ++k) shares[k][p] *= inverse;
+      peak[p] += log(sum[p]);
+    }
+    return peak;
   }
 
  private:

@@ -18,17 +18,19 @@ class MixtureFit {
   explicit MixtureFit(Points points, const Warp& warp = {})
       : d_(points.dimension),
         count_(std::min(points.count, round_up(1024 + 16 * d_ * d_, kTile))),
-        packs_(count_ / kPack),
-        x_(packs_, d_),
-        scratch_(2, d_) {
+        tiles_(count_ / kTile),
+        x_(tiles_ * d_),
+        shares_(tiles_ * kMostComponents),
+        scratch_(d_) {
     for (Index i = 0; i < count_; ++i) {
       const Index source = i * points.count / count_;
-      for (Index j = 0; j < d_; ++j) x_[i / kPack][j].raw[i % kPack] = points(j, source);
+      for (Index j = 0; j < d_; ++j) lane(x(i / kTile)[j], i) = points(j, source);
     }
     double log_jacobian = 0;
-    for (Index p = 0; p < packs_; ++p) log_jacobian += sum_of(warp.apply(x_[p]));
-    shares_.reshape(packs_, 1);
-    shares_.fill(1.0);
+    for (Index t = 0; t < tiles_; ++t) {
+      log_jacobian += sum_of(sum_of_packs(warp.apply(x(t))));
+      shares(t)[0].fill(1.0);
+    }
     whole_ = maximise();
     whole_score_ = log_jacobian - double(count_) * whole().log_volume();
   }
@@ -68,24 +70,29 @@ class MixtureFit {
   static constexpr Index kMostComponents = 6;
   static constexpr int kRounds = 6;
 
+  Tile* x(Index tile) { return &x_[tile * d_]; }
+  Tile* shares(Index tile) { return &shares_[tile * kMostComponents]; }
+  static double& lane(Tile& tile, Index point) { return lanes(tile.data())[point % kTile]; }
+
   // k-means++ (Arthur and Vassilvitskii 2007), in the metric of the whole set's covariance.
   void seed_clusters(const Component& whole, Index clusters, std::uint64_t key) {
-    Rows nearest(1, packs_);
+    Rows nearest(tiles_, kTilePacks);
     nearest.fill(kInfinity);
-    shares_.reshape(packs_, clusters);
-    shares_.fill(0.0);
+    clusters_ = clusters;
     RandomStream stream(key, 0);
     Component centre = whole;
     Index chosen = static_cast<Index>(stream.uniform()[0] * static_cast<double>(count_));
     for (Index k = 0; k < clusters; ++k) {
-      for (Index j = 0; j < d_; ++j) centre.mean[j] = x_[chosen / kPack][j][chosen % kPack];
+      for (Index j = 0; j < d_; ++j) centre.mean[j] = lane(x(chosen / kTile)[j], chosen);
       Pack total = 0.0;
-      for (Index p = 0; p < packs_; ++p) {
-        const Pack distance = centre.squared_distance(x_[p], scratch_[0]);
-        const Mask closer = distance < nearest[0][p];
-        for (Index i = 0; i <= k; ++i)
-          shares_[p][i] = where(closer, i == k ? 1.0 : 0.0, shares_[p][i]);
-        total += nearest[0][p] = min(nearest[0][p], distance);
+      for (Index t = 0; t < tiles_; ++t) {
+        const Tile distance = centre.squared_distance(x(t), scratch_.data());
+        for (int p = 0; p < kTilePacks; ++p) {
+          const Mask closer = distance[p] < nearest[t][p];
+          for (Index i = 0; i < k; ++i) shares(t)[i][p] = where(closer, 0.0, shares(t)[i][p]);
+          shares(t)[k][p] = where(closer, 1.0, 0.0);
+          total += nearest[t][p] = min(nearest[t][p], distance[p]);
+        }
       }
       double left = stream.uniform()[0] * sum_of(total);
       for (chosen = 0; chosen + 1 < count_ && (left -= nearest.at(0, chosen)) > 0;) ++chosen;
@@ -94,42 +101,45 @@ class MixtureFit {
 
   // Returns the log likelihood.
   double expect(const Mixture& mixture) {
-    shares_.reshape(packs_, mixture.size());
+    clusters_ = mixture.size();
     Pack total = 0.0;
-    for (Index p = 0; p < packs_; ++p) total += mixture.log_density(x_[p], shares_[p], scratch_[0]);
+    for (Index t = 0; t < tiles_; ++t) {
+      total += sum_of_packs(mixture.log_density(x(t), shares(t), scratch_.data()));
+    }
     return sum_of(total);
   }
 
   // Components with too few points for a covariance are dropped.
   Mixture maximise() {
     std::vector<Component> components;
-    for (Index k = 0; k < shares_.packs(); ++k) {
+    for (Index k = 0; k < clusters_; ++k) {
       Pack total = 0.0;
-      for (Index p = 0; p < packs_; ++p) total += shares_[p][k];
+      for (Index t = 0; t < tiles_; ++t) total += sum_of_packs(shares(t)[k]);
       const double points = sum_of(total);
-      if (shares_.packs() > 1 && !(points > 3.0 * double(d_) + 8)) continue;
+      if (clusters_ > 1 && !(points > 3.0 * double(d_) + 8)) continue;
       components.push_back(moments(k, points));
     }
     return Mixture(std::move(components));
   }
 
   Component moments(Index k, double points) {
-    Pack *offset = scratch_[0], *sums = scratch_[1];
-    std::fill_n(sums, d_, Pack(0.0));
-    for (Index p = 0; p < packs_; ++p) {
-      for (Index j = 0; j < d_; ++j) sums[j] = fma(shares_[p][k], x_[p][j], sums[j]);
-    }
     Eigen::VectorXd mean(d_);
-    for (Index j = 0; j < d_; ++j) mean[j] = sum_of(sums[j]) / points;
+    for (Index j = 0; j < d_; ++j) {
+      Pack sum = 0.0;
+      for (Index t = 0; t < tiles_; ++t) sum += dot(shares(t)[k], x(t)[j]);
+      mean[j] = sum_of(sum) / points;
+    }
     products_.reshape(d_, d_);
     products_.fill(0.0);
-    for (Index p = 0; p < packs_; ++p) {
-      if (!any(shares_[p][k] > 1e-8)) continue;
+    Tile* offset = scratch_.data();
+    for (Index t = 0; t < tiles_; ++t) {
+      const Tile &share = shares(t)[k], *values = x(t);
       for (Index i = 0; i < d_; ++i) {
-        offset[i] = x_[p][i] - mean[i];
-        const Pack weighted = shares_[p][k] * offset[i];
+        const Pack centre = mean[i];
+        Tile weighted;
+        for_tile([&](int p) { weighted[p] = share[p] * (offset[i][p] = values[i][p] - centre); });
         Pack* row = products_[i];
-        for (Index j = 0; j <= i; ++j) row[j] = fma(weighted, offset[j], row[j]);
+        for (Index j = 0; j <= i; ++j) row[j] += dot(weighted, offset[j]);
       }
     }
     // A covariance from few points is too thin in some direction; too wide costs less.
@@ -142,9 +152,10 @@ class MixtureFit {
     return {points, mean, covariance};
   }
 
-  const Index d_, count_, packs_;
-  Rows x_, shares_;  // a row for each pack of points, and in it a pack for each quantity
-  Rows scratch_, products_;
+  const Index d_, count_, tiles_;
+  Index clusters_ = 1;  // that `shares_` divides the points among
+  Buffer<Tile> x_, shares_, scratch_;
+  Rows products_;
   Mixture whole_;
   double whole_score_ = 0;
 };

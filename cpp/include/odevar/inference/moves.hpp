@@ -93,17 +93,15 @@ class Mover {
   void propose(const SamplerState& state) {
     const std::uint64_t key = derive_key(seed_, Purpose::move, state.sweeps);
     workers_.for_each(count_ / kBlock, [&](Index block, int) {
-      const Proposal& proposal = proposals_[block * kBlock >= count_ / 2];
-      Proposer proposer;
-      Buffer<Pack> x(d_);
-      for (Index i = block * kBlock; i < (block + 1) * kBlock; i += kPack) {
-        for (Index k = 0; k < d_; ++k) x[k] = Pack::load(&state.particles.free[k * count_ + i]);
-        RandomStream stream(key, i);
-        const auto outcome = proposer.propose(proposal, state.tuning, d_, stream, x.data());
-        for (Index k = 0; k < d_; ++k) x[k].store(&proposed_.free[k * count_ + i]);
-        (unchecked_log(stream.uniform()) - outcome.log_ratio).store(&thresholds_[i]);
-        where(outcome.fresh, 1.0, 0.0).store(&fresh_[i]);
-        outcome.log_density.store(&log_proposal_[i]);
+      Proposer proposer(proposals_[block * kBlock >= count_ / 2], state.tuning, d_);
+      Buffer<Tile> x(d_);
+      for (Index i = block * kBlock; i < (block + 1) * kBlock; i += kTile) {
+        for (Index k = 0; k < d_; ++k) load(&state.particles.free[k * count_ + i], x[k]);
+        const Proposer::Outcome outcome = proposer.propose(key, i, x.data());
+        for (Index k = 0; k < d_; ++k) store(x[k], &proposed_.free[k * count_ + i]);
+        store(outcome.threshold, &thresholds_[i]);
+        store(outcome.fresh, &fresh_[i]);
+        store(outcome.log_density, &log_proposal_[i]);
       }
       constrain(target_.priors, block * kBlock, (block + 1) * kBlock, proposed_);
     });

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "odevar/numerics/elementary.hpp"
-#include "odevar/numerics/rows.hpp"
+#include "odevar/numerics/tile.hpp"
 
 namespace odevar {
 
@@ -22,8 +22,8 @@ class Warp {
   }
 
   // Both work in place, and return the log of the map's Jacobian at the unwarped point.
-  Pack apply(Pack* x) const { return map(x, 1); }
-  Pack undo(Pack* x) const { return -map(x, -1); }
+  Tile apply(Tile* x) const { return map(x, 1); }
+  Tile undo(Tile* x) const { return map(x, -1); }
 
  private:
   struct Axis {
@@ -69,17 +69,20 @@ class Warp {
     return {mean, sd, (sum_of(cubes) / n - mean * (3 * variance + mean * mean)) / (variance * sd)};
   }
 
-  Pack map(Pack* x, double direction) const {
+  Tile map(Tile* x, double direction) const {
     constexpr std::size_t kRun = 256;  // slopes whose product cannot overflow
-    Pack log_jacobian = 0.0;
+    Tile log_jacobian{}, product;
     for (std::size_t first = 0; first < axes_.size(); first += kRun) {
-      Pack product = 1.0;
+      product.fill(1.0);
       for (std::size_t k = first; k < std::min(first + kRun, axes_.size()); ++k) {
-        Pack z = axes_[k].standardise(x[k]);
-        product *= axes_[k].bend(z, direction);
-        x[k] = fma(z, axes_[k].width, axes_[k].centre);
+        const Axis axis = axes_[k];
+        for (int p = 0; p < kTilePacks; ++p) {
+          Pack z = axis.standardise(x[k][p]);
+          product[p] *= axis.bend(z, direction);
+          x[k][p] = fma(z, axis.width, axis.centre);
+        }
       }
-      log_jacobian += log(product);
+      for (int p = 0; p < kTilePacks; ++p) log_jacobian[p] += direction * log(product[p]);
     }
     return log_jacobian;
   }

@@ -98,14 +98,6 @@ class RandomStream {
   }
   Pack normal() { return normal_pair()[0]; }
 
-  void fill_normal(Pack* values, Index count) {
-    for (Index i = 0; i < count; i += 2) {
-      const auto pair = normal_pair();
-      values[i] = pair[0];
-      if (i + 1 < count) values[i + 1] = pair[1];
-    }
-  }
-
  private:
   static ODEVAR_INLINE Pack to_unit(Bits high, Bits low) {
     const Bits mantissa = ((high << 32) | (low & 0xffffffff)) >> 12;

@@ -19,18 +19,22 @@ class RowDensity {
       return;
     }
     std::fill_n(log_density, packs, Pack(0.0));
-    const auto& ys = observation.measurements;
-    std::size_t k = 0;
-    for (; observation.plain_normal && one_state_each_ && k + 1 < ys.size(); k += 2) {
-      add_normal_pair({ys[k], forecast, sigma, with_error_},
-                      {ys[k + 1], forecast, sigma, with_error_}, forecast.arguments.pack_stride,
-                      packs, log_density);
-    }
-    for (; k < ys.size(); ++k) {
-      for (Index p = 0; p < packs; ++p) {
-        log_density[p] += weigh(ys[k], predict(ys[k], forecast, sigma, p)).log_density;
+    const Index stride = forecast.arguments.pack_stride;
+    std::optional<NormalColumn> unpaired;
+    for (const Measurement& y : observation.measurements) {
+      if (!can_pair(y)) {
+        for (Index p = 0; p < packs; ++p) {
+          log_density[p] += weigh(y, predict(y, forecast, sigma, p)).log_density;
+        }
+      } else if (!unpaired) {
+        unpaired = as_normal(y, forecast, sigma, packs, on_log_scale_[0]);
+      } else {
+        const NormalColumn second = as_normal(y, forecast, sigma, packs, on_log_scale_[1]);
+        add_normal_pair(*unpaired, second, 1.0, stride, packs, log_density);
+        unpaired.reset();
       }
     }
+    if (unpaired) add_normal_pair(*unpaired, *unpaired, 0.5, stride, packs, log_density);
   }
 
  private:
@@ -62,20 +66,15 @@ class RowDensity {
     return prediction;
   }
 
+  bool can_pair(const Measurement& y) const {
+    const bool is_gaussian = y.family == Family::normal || y.family == Family::lognormal;
+    return is_gaussian && y.censoring == 0 && one_state_each_;
+  }
+
   // A Normal column whose mean follows one state.
   struct NormalColumn {
-    double value;
+    double value, log_jacobian = 0;
     const Pack *mean, *sd, *slope = nullptr, *sigma = nullptr;
-
-    NormalColumn(const Measurement& y, const Forecast& forecast, RowsView sigmas, bool with_error)
-        : value(y.value),
-          mean(forecast.arguments.row(y.column)),
-          sd(forecast.arguments.row(forecast.columns + y.column)) {
-      if (!with_error) return;
-      const int entry = forecast.sparsity->starts[y.column];
-      slope = forecast.slopes.row(entry);
-      sigma = sigmas.row(forecast.sparsity->columns[entry]);
-    }
 
     ODEVAR_INLINE Pack variance(Index at, Index pack) const {
       const Pack error = slope ? slope[at] * sigma[pack] : 0.0;
@@ -83,9 +82,32 @@ class RowDensity {
     }
   };
 
+  // A LogNormal column is a Normal one on the log scale, whose mean and slope go in `storage`.
+  NormalColumn as_normal(const Measurement& y, const Forecast& forecast, RowsView sigma,
+                         Index packs, Rows& storage) const {
+    NormalColumn column{y.value, 0, forecast.arguments.row(y.column),
+                        forecast.arguments.row(forecast.columns + y.column)};
+    if (with_error_) {
+      const int entry = forecast.sparsity->starts[y.column];
+      column.slope = forecast.slopes.row(entry);
+      column.sigma = sigma.row(forecast.sparsity->columns[entry]);
+    }
+    if (y.family == Family::normal) return column;
+    storage.reshape(2, forecast.arguments.pack_stride ? packs : 1);
+    Pack *means = storage[0], *slopes = storage[1];
+    for (Index p = 0, end = storage.packs(); p < end; ++p) {
+      const Pack mean = column.mean[p];
+      means[p] = log(mean);
+      if (column.slope) slopes[p] = where(mean == 0.0, 0.0, column.slope[p] / mean);
+    }
+    return {y.log_value, -y.log_value, means, column.sd, column.slope ? slopes : nullptr,
+            column.sigma};
+  }
+
   // Two Normal values share one division and one logarithm, the dearest parts of a density.
-  static void add_normal_pair(NormalColumn a, NormalColumn b, Index stride, Index packs,
-                              Pack* log_density) {
+  static void add_normal_pair(NormalColumn a, NormalColumn b, double weight, Index stride,
+                              Index packs, Pack* log_density) {
+    const double constant = 2 * (kLogTwoPi - a.log_jacobian - b.log_jacobian);
     // In short passes, whose iterations overlap in the processor.
     constexpr Index kRun = 16;
     for (Index first = 0; first < packs; first += kRun) {
@@ -102,9 +124,9 @@ class RowDensity {
         squares[i] = where(safe, squares[i], deviance_of(r, u) + deviance_of(s, v));
       }
       for (Index i = 0; i < count; ++i)
-        squares[i] = fma(squares[i], reciprocal(products[i]), 2 * kLogTwoPi);
+        squares[i] = fma(squares[i], reciprocal(products[i]), constant);
       for (Index i = 0; i < count; ++i) {
-        log_density[first + i] -= 0.5 * (squares[i] + unchecked_log(products[i]));
+        log_density[first + i] -= 0.5 * weight * (squares[i] + unchecked_log(products[i]));
       }
     }
   }
@@ -122,6 +144,7 @@ class RowDensity {
   bool with_error_;
   bool one_state_each_ = true;
   bool shares_states_ = false;  // two columns see the same state, so their errors are correlated
+  Rows on_log_scale_[2];
   std::map<int, int> observed_;
   std::optional<Conditioner> conditioner_;
 };

@@ -6,11 +6,26 @@
 
 namespace odevar {
 
+struct Tolerance {
+  double rtol, atol;
+
+  // With no atol, it comes from the states' own ranges, so that units do not matter. One that
+  // keeps its sign may be observed on a log scale, and is followed the further down, the tighter
+  // rtol is. One that changes sign, or has never been sizeable, may be mere rounding noise.
+  ODEVAR_INLINE Pack floor(Pack low, Pack high, Pack largest) const {
+    if (atol > 0) return atol;
+    const Pack peak = max(high, -low);
+    const Mask is_followed = (low * high == 0.0) & (peak > 1e-8 * largest);
+    const Pack coarse = fma(1e-6 * rtol, peak, fma(1e-10 * rtol + 1e-16, largest, 1e-40));
+    return where(is_followed, std::min(rtol * rtol, 1e-6) * rtol * peak, coarse);
+  }
+};
+
 class StepControl {
  public:
   // `stops` is how many times the grid forces a step to end.
   StepControl(const Solver& solver, int error_power, Index stops)
-      : solver_(solver),
+      : tolerance_{solver.rtol, solver.atol},
         exponent_(-0.5 / error_power),
         limit_(static_cast<double>(solver.max_steps + 4 * stops)) {}
 
@@ -83,21 +98,26 @@ class StepControl {
   // The sum of squares of error / tolerance.
   void measure(const Pack* t, const Pack* h, const Rows& x, const Rows& next, const Rows& error) {
     const Index packs = packs_;
+    const Tolerance tolerance = tolerance_;
     track_ranges(x);
     Pack* excess = excess_.data();
-    std::fill_n(excess, packs, Pack(0.0));
+    bool any_cornered = false;
+    for (Index p = 0; p < packs; ++p) {
+      excess[p] = 0.0;
+      any_cornered |= any(running_[p] & (h[p] <= shortest_step(t[p])));
+    }
     for (Index i = 0; i < x.count(); ++i) {
       const Pack *low = lowest_[i], *high = highest_[i], *before = x[i], *after = next[i];
       const Pack *estimate = error[i], *largest = largest_.data();
       for (Index p = 0; p < packs; ++p) {
-        Pack floor = solver_.atol > 0 ? solver_.atol : automatic_floor(low[p], high[p], largest[p]);
+        Pack floor = tolerance.floor(low[p], high[p], largest[p]);
         // A state that leaves 0 at an unannounced switch has a large relative error at any step.
-        if (const Mask cornered = h[p] <= shortest_step(t[p]); any(cornered & running_[p])) {
-          floor =
-              where(cornered, where(largest[p] > 0.0, max(floor, 1e-6 * largest[p]), 1e300), floor);
+        if (any_cornered) {
+          const Pack lenient = where(largest[p] > 0.0, max(floor, 1e-6 * largest[p]), 1e300);
+          floor = where(h[p] <= shortest_step(t[p]), lenient, floor);
         }
         const Pack size = max(abs(after[p]), abs(before[p]));
-        const Pack ratio = estimate[p] / fma(solver_.rtol, size, floor);
+        const Pack ratio = estimate[p] / fma(tolerance.rtol, size, floor);
         excess[p] = fma(ratio, ratio, fma(size, 0.0, excess[p]));  // NaN for an infinite state
       }
     }
@@ -105,29 +125,20 @@ class StepControl {
 
   void track_ranges(const Rows& x) {
     Pack* largest = largest_.data();
+    const Mask* running = running_.data();
     for (Index i = 0, packs = packs_; i < x.count(); ++i) {
+      const Pack* values = x[i];
       Pack *low = lowest_[i], *high = highest_[i];
-      for (Index p = 0; p < packs; ++p) {
-        const Pack value = where(running_[p], x[i][p], 0.0);
+      for_packs(packs, [&](Index p) {
+        const Pack value = where(running[p], values[p], 0.0);
         low[p] = min(low[p], value);
         high[p] = max(high[p], value);
         largest[p] = max(largest[p], abs(value));
-      }
+      });
     }
   }
 
-  // The absolute tolerance comes from the states' own ranges, so that units do not matter. One
-  // that keeps its sign may be observed on a log scale, and is followed the further down, the
-  // tighter rtol is. One that changes sign, or has never been sizeable, may be mere rounding noise.
-  ODEVAR_INLINE Pack automatic_floor(Pack low, Pack high, Pack largest) const {
-    const double rtol = solver_.rtol;
-    const Pack peak = max(high, -low);
-    const Mask is_followed = (low * high == 0.0) & (peak > 1e-8 * largest);
-    const Pack coarse = fma(1e-6 * rtol, peak, fma(1e-10 * rtol + 1e-16, largest, 1e-40));
-    return where(is_followed, std::min(rtol * rtol, 1e-6) * rtol * peak, coarse);
-  }
-
-  const Solver solver_;
+  const Tolerance tolerance_;
   const double exponent_, limit_;
   Index packs_ = 0;
   Rows proposed_, attempts_, largest_, excess_, lowest_, highest_;
