@@ -5,6 +5,7 @@ disagrees; a missed speed target is only reported.
 """
 
 import argparse
+import itertools
 import json
 import platform
 import sys
@@ -18,24 +19,36 @@ import harness
 from jobs import JOBS
 from protocol import Request
 
+ROUNDS = 3  # contenders take turns, so that a slow spell of the machine does not hit one alone
+
+
+def merged(replies):
+    return {
+        "runs": [run for reply in replies for run in reply["runs"]],
+        "compile_seconds": np.median([reply["compile_seconds"] for reply in replies]),
+        "memory_mb": max(reply["memory_mb"] for reply in replies),
+    }
+
 
 def collect_replies(job, case, options):
     """({contender: reply}, number of failures). One failure does not cost the whole run."""
-    replies, failures = {}, 0
-    for position, contender in enumerate(job.contenders):
-        if not contender.is_peer and options.peers_only:
+    replies = {each: [] for each in job.contenders if each.is_peer or not options.peers_only}
+    failures = 0
+    for turn, (position, contender) in itertools.product(range(ROUNDS), enumerate(job.contenders)):
+        if contender not in replies:
             continue
-        print(f"{job.title}, {case}: {contender.name}", file=sys.stderr)
+        print(f"{job.title}, {case}: {contender.name} ({turn + 1}/{ROUNDS})", file=sys.stderr)
         # Separate seeds, or peers that share a generator would agree by construction.
         seeds = [1000 * position + i for i in range(1, 1 + contender.repeats * options.repeats)]
-        request = Request(case, contender.variant, options.threads, seeds)
+        request = Request(case, contender.variant, options.threads, seeds[turn::ROUNDS])
         try:
             reply = harness.run_contender(contender.script, contender.environment, request)
-            replies[contender] = reply
+            replies[contender].append(reply)
         except harness.ContenderError as error:
             print(error, file=sys.stderr)
+            del replies[contender]
             failures += 1
-    return replies, failures
+    return {contender: merged(each) for contender, each in replies.items()}, failures
 
 
 def score_replies(job, case, replies):

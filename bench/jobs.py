@@ -11,7 +11,7 @@ import scoring
 class Contender:
     name: str
     script: str
-    repeats: int
+    repeats: int  # at least one for each of compare.py's rounds
     environment: str | None = None  # None is the current interpreter
     variant: str = ""
     is_rough: bool = False  # not meant to match an exact answer; counts even if it does not
@@ -49,8 +49,8 @@ JOBS = {
         contenders=[
             ours("filter", 7),
             peer("numba, inlined generator", "filter_numba", "numba", 7),
-            peer("numba, stock generator", "filter_numba", "numba", 2, "stock"),
-            peer("JAX", "filter_jax", "jax", 2),
+            peer("numba, stock generator", "filter_numba", "numba", 3, "stock"),
+            peer("JAX", "filter_jax", "jax", 3),
             peer("particles", "filter_particles", "particles", 3),
         ],
     ),
@@ -62,7 +62,7 @@ JOBS = {
         contenders=[
             ours("search", 3),
             peer("numba, inlined generator", "search_numba", "numba", 5),
-            peer("numba, stock generator", "search_numba", "numba", 2, "stock"),
+            peer("numba, stock generator", "search_numba", "numba", 3, "stock"),
         ],
     ),
     "posterior": Job(
