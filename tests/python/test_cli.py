@@ -86,9 +86,25 @@ def test_resume_keeps_the_seed_refuses_a_change_and_is_needed_to_do_so(run, no_f
     run(*FIT, "--resume")
     assert rows("p-fit/summary.csv") == first
     Path("other.csv").write_text("t,y\n1,-2\n2,-4.5\n3,-6\n")
-    assert "changed" in run(*FIT, "--data", "other.csv", "--resume", status=2).err
-    run(*FIT, "--data", "other.csv")
+    other = (*FIT, "--data", "other.csv", "--out", "p-fit")
+    assert "changed" in run(*other, "--resume", status=2).err
+    run(*other)
     assert float(rows("p-fit/summary.csv")[1][1]) == pytest.approx(-29 / 15, abs=0.1)
+
+
+def test_each_data_file_keeps_its_own_results(run, no_figures):
+    Path("other.csv").write_text("t,y\n1,-2\n2,-4.5\n3,-6\n")
+    run(*FIT)
+    run(*FIT, "--data", "other.csv")
+    means = [float(rows(f"{folder}/summary.csv")[1][1]) for folder in ("p-fit", "p-other-fit")]
+    assert means == pytest.approx([29 / 15, -29 / 15], abs=0.1)
+
+
+def test_the_times_as_read_are_printed_and_a_forgotten_t0_is_reported_once(run, no_figures):
+    Path("d.csv").write_text("Year,y\n2001,2\n2002,2.5\n2003,1.5\n")
+    printed = run(*FIT)
+    assert "The times are 'Year', from 2001 to 2003. The model starts at 0." in printed.out
+    assert printed.err.count("long before the data") == 1
 
 
 @pytest.mark.parametrize("failing", range(3))

@@ -78,3 +78,30 @@ def test_sound_fits_give_no_warning(family, rows):
 def test_data_without_any_noise_give_no_warning():
     problem = decay(data=noisy(DECAY_TIMES, 2 * np.exp(-0.5 * DECAY_TIMES), 0))
     assert ov.fit(problem, seed=1, threads=1).diagnostics["warnings"] == []
+
+
+def test_a_posterior_that_the_prior_all_but_excludes_is_reported():
+    warned(decay(k=stats.norm(1.5, 0.15)), "all but excludes")
+
+
+def test_a_small_value_under_a_wide_prior_is_no_conflict():
+    problem = decay("log1p(1e7 * k) / 2", k=stats.uniform(0, 1))
+    result = ov.fit(problem, seed=1, threads=1)
+    assert np.median(result.draws["k"]) == pytest.approx(np.expm1(1) / 1e7, rel=0.3)
+    assert result.diagnostics["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "bound"), [(0, 0.47, "0.47"), (0.53, 2, "0.53"), (0, 1, None), (0.2, 0.7, None)]
+)
+def test_draws_that_press_against_a_bound_are_noted(low, high, bound):
+    result = ov.fit(decay(k=stats.uniform(low, high - low)), seed=1, threads=1)
+    noted = [note for note in result.summary().notes if "press against" in note]
+    assert [f"bound, {bound}." in note for note in noted] == ([True] if bound else [])
+
+
+def test_a_forgotten_t0_is_reported_before_the_work_starts(monkeypatch):
+    problem = decay(data=ov.Data([2001, 2002], {"y1": [1, 1]}))
+    monkeypatch.setattr("odevar.inference.fitting.sample_posterior", None)
+    with pytest.raises(TypeError), pytest.warns(ov.InferenceWarning, match="long before"):
+        ov.fit(problem)

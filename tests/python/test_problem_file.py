@@ -247,3 +247,51 @@ def test_a_table_given_as_the_problem_file_is_told_where_it_belongs(tmp_path, na
 def test_a_fixed_value_with_a_decimal_comma_is_not_taken_for_a_prior(read):
     with pytest.raises(ov.InputError, match=r"\[params\] a.*without quotes.*decimal point"):
         read(BASE.replace("a = 4", 'a = "0,45"'))
+
+
+DATED_INPUT = BASE.replace("-k * x", "u - k * x") + '[model.inputs.u]\nfile = "air.csv"\n'
+
+
+@pytest.mark.parametrize(
+    ("options", "knots"),
+    [("", [-3, 1]), ('origin = "2024-06-02"', [-1, 3]), ('time_unit = "hours"', [-72, 24])],
+)
+def test_an_input_with_dates_shares_the_calendar_of_the_data(read, tmp_path, options, knots):
+    (tmp_path / "air.csv").write_text("date,u\n2024-06-01,1\n2024-06-05,2\n")
+    (tmp_path / "d.csv").write_text("date,y\n2024-06-04,1\n2024-06-05,2\n")
+    text = DATED_INPUT.replace("[data]", f"[data]\n{options}")
+    assert read(text).problem.model.inputs["u"].t.tolist() == knots
+
+
+def test_an_input_with_dates_needs_an_origin_if_the_data_have_none(read, tmp_path):
+    (tmp_path / "air.csv").write_text("date,u\n2024-06-01,1\n2024-06-05,2\n")
+    with pytest.raises(ov.InputError, match=r"inputs.*dates.*origin ="):
+        read(DATED_INPUT)
+    assert read(DATED_INPUT + 'origin = "2024-06-02"').problem.model.inputs["u"].t[0] == -1
+
+
+def test_rows_of_means_are_not_fitted_as_replicates_or_as_a_subject(read, tmp_path):
+    rows = "".join(f"A,{t},1\nB,{t},3\nMean,{t},2\n" for t in (1, 2))
+    (tmp_path / "d.csv").write_text("id,t,y\n" + rows)
+    split = BASE.replace("[data]", '[data]\nsplit = "id"')
+    for text in (BASE, split):
+        with pytest.raises(ov.InputError, match=r"line 4.*'Mean'.*sum up"):
+            read(text)
+    assert list(read(split + "[experiments.Mean]").problem.experiments) == ["A", "B", "Mean"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "advice"),
+    [
+        ("uniform(0, 2)", "normal(1,5, 0,5)", "too many positional"),
+        ("uniform(0, 2)", "lognormal(ln(2), 1)", "Write 'log'"),
+        ('x = "a"', 'x = "normal(0, 1)"', "a prior cannot stand here"),
+        ("-k * x", "-k * x * time", "called t"),
+        ("-k * x", "-k * e^x", "exp"),
+        ("-k * x", "IF(t < 1, k, x)", "Write 'where'"),
+        ('x = "-k * x"', 'x = "-k * x", z = "x"', "needs a value in x0"),
+    ],
+)
+def test_habits_from_other_tools_get_our_spelling(read, old, new, advice):
+    with pytest.raises(ov.InputError, match=advice):
+        read(BASE.replace(old, new))

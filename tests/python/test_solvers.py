@@ -126,3 +126,10 @@ def test_a_fine_step_has_no_share_in_the_interval():
     diagnostics = fit(decay(solver=ov.Solver("rk4", step=0.05))).diagnostics
     assert diagnostics["solver_share"]["k"] < 0.02
     assert diagnostics["sufficient_step"] == 0.05
+
+
+def test_an_event_can_hand_over_a_counter_and_reset_it():
+    t = np.array([7.0, 14, 21])
+    weekly = ov.Event(t, set={"new": "C", "C": 0})
+    model = ov.Model({"C": "t", "new": 0}, {"C": 0, "new": 0}, events=weekly)
+    assert ov.solve(model, {}, t)["new"] == pytest.approx((t**2 - (t - 7) ** 2) / 2)

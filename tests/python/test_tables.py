@@ -38,6 +38,7 @@ def read(tmp_path):
                 "Operator,Ann\nTemperature,37\nWavelength,450,620\n",
                 "Date,2024-01-05,Time,12:00\n",
                 ",Values,Values\n",
+                "Reader,H1,\n600,,\n",
             )
         ),
         *(
@@ -49,6 +50,9 @@ def read(tmp_path):
                 "* below the limit of 0.05\n",
                 "\nMeasured by Ann and Bob, 2019\n",
                 "1) measured twice\n",
+                "Mittelwert,1,2\nCV%,3,4\n",
+                "Grand Total,1,2\nWeekly average,3,4\n",
+                "\nCmax,1,2\nAUC,3,4\n",
             )
         ),
         CLEAN.replace("b\n", "b\nh,mg/L,boys\n"),

@@ -60,6 +60,12 @@ def _options(
     pass
 
 
+def _folder(out: Path | None, problem: Path, data: Path | None, command: str) -> Path:
+    """Named after --data too, so that one plate's results do not replace another's."""
+    name = "-".join([problem.stem, *([data.stem] if data else []), command])
+    return _expanded(out or problem.parent / name)
+
+
 @app.command()
 def demo(out: _Out = Path("odevar-demo"), seed: _Seed = 1, threads: _Threads = None) -> None:
     """Fit an influenza outbreak, with and without the solver's error."""
@@ -97,7 +103,7 @@ def fit(
     """Fit a problem: summary.csv, result.nc and report.html."""
     from odevar.cli.jobs import Job, run_fit
 
-    folder = _expanded(out or problem.parent / f"{problem.stem}-fit")
+    folder = _folder(out, problem, data, "fit")
     Job(problem, data, folder, seed, threads, particles, resume).run(run_fit, mpi)
 
 
@@ -115,7 +121,7 @@ def tune(
     """Choose the Markov error model's shape and scale."""
     from odevar.cli.jobs import Job, run_tune
 
-    folder = _expanded(out or problem.parent / f"{problem.stem}-tune")
+    folder = _folder(out, problem, data, "tune")
     Job(problem, data, folder, seed, threads, particles, resume).run(run_tune, mpi)
 
 

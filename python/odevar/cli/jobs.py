@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import odevar as ov
 from odevar.cli import output, signals, terminal
+from odevar.inference.failures import forgotten_start
 from odevar.inference.unknowns import hyperpriors
 from odevar.problem_file import read_problem_file
 from odevar.runtime.mpi import mpi_executor
@@ -74,19 +75,20 @@ def run_fit(job: Job, executor: Executor | None) -> None:
         )
     files = ("summary.csv", "result.nc", "report.html")
     with job.started("fit", files) as arguments:
+        _print_warnings(early := forgotten_start(read.problem))
         with warnings.catch_warnings(action="ignore", category=ov.InferenceWarning):
             result = ov.fit(read.problem, read.error, executor=executor, **arguments)
-        _print_summary(result)
+        summary = result.summary()
+        doubts, summary.warnings = summary.warnings[len(early) :], []
+        terminal.say(str(summary))
+        _print_warnings(doubts)
         page = render(result, job.problem.name, source=read.text, command=job.command(result))
         contents = output.summary_csv(result), file_content(result), page
         output.write_together(job.out, dict(zip(files, contents, strict=True)))
     output.announce(job.out, files)
 
 
-def _print_summary(result: ov.Result) -> None:
-    summary = result.summary()
-    doubts, summary.warnings = summary.warnings, []
-    terminal.say(str(summary))
+def _print_warnings(doubts: Sequence[str]) -> None:
     for doubt in doubts:
         terminal.complain(f"Warning: {doubt}")
 
@@ -103,7 +105,10 @@ def run_tune(job: Job, executor: Executor | None) -> None:
         search = ov.tune(read.problem, executor=executor, **(read.tune | arguments))
         best = search.best
         terminal.say(f"{search.top(10)}\n\n{search.particles:,} particles, seed {search.seed}.")
-        terminal.say(f"To fit with the best point, put this in {job.problem}:\n\n{_table(best)}")
+        terminal.say(
+            "The default error model usually gives better intervals. To fit with the best point "
+            f"instead, put this in {job.problem}, in place of any such table:\n\n{_table(best)}"
+        )
         table = search.to_frame().to_csv(index=False, lineterminator="\n").encode()
         contents = table, output.png(search.plot())
         output.write_together(job.out, dict(zip(files, contents, strict=True)))

@@ -51,7 +51,9 @@ class Model:
 
     def _equations(self, rhs: Mapping[str, Any]) -> dict[str, Term]:
         equations = terms_by_state(rhs, "The equation")
-        check_states(equations, self.x0, "The equations do not match x0")
+        check_states(
+            equations, self.x0, "The equations do not match x0", " Each needs a value in x0."
+        )
         if missing := [state for state in self.states if state not in equations]:
             raise InputError(
                 f"The state {missing[0]!r} in x0 has no equation. Add one; 0 keeps it constant."

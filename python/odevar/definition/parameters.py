@@ -15,6 +15,8 @@ from odevar.definition.priors import Prior, as_prior
 from odevar.definition.terms import Term, names_in
 from odevar.exceptions import InputError, did_you_mean
 
+_MEANT = {"time": " The time is called t.", "e": " For a power of e, write exp(x)."}
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -77,7 +79,7 @@ def match_names(
 
 
 def _no_value(name: str, used: Mapping[str, str], spare: list[str], known: list[str]) -> InputError:
-    hint = did_you_mean(name, spare) or did_you_mean(name, known)
+    hint = _MEANT.get(name.lower()) or did_you_mean(name, spare) or did_you_mean(name, known)
     unused = f" params has {shown(spare)}, which nothing here uses." if spare else ""
     return InputError(
         f"{used[name]}: the parameter {name!r} has no value.{hint} "

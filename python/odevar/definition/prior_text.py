@@ -16,7 +16,7 @@ Recipe = tuple[str, tuple[float, ...]]  # a name in scipy.stats and its argument
 _LONGEST = 1000
 
 
-def _normal(mean: float, sd: float, low: float = -math.inf, high: float = math.inf) -> Recipe:
+def _normal(mean: float, sd: float, *, low: float = -math.inf, high: float = math.inf) -> Recipe:
     positive_number(sd, "sd")
     if _width(low, high) == math.inf and low == -high:
         return "norm", (mean, sd)
@@ -147,7 +147,8 @@ def _number(text: str, place: str) -> float:
 
     def bind(name: str, argument: int | None) -> int:
         if name != "pi" or argument is not None:
-            raise InputError(f"{place} must be a number, so it cannot use the name {name!r}.")
+            hint = " Write 'log'." if name == "ln" else ""
+            raise InputError(f"{place} must be a number, so it cannot use the name {name!r}.{hint}")
         return graph.constant(math.pi)
 
     (node,) = graph.include(expression.graph, [expression.output], bind)

@@ -13,6 +13,9 @@ from odevar.data import Data
 from odevar.definition.families import Family, LinearGaussian, Observe
 from odevar.exceptions import InputError
 
+AVERAGES = frozenset(("mean", "average", "avg", "median", "mittelwert", "moyenne"))
+_SUMMARIES = AVERAGES | {"total", "sum", "summe", "gesamt"}
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -67,6 +70,7 @@ def rows_of(data: Data, observe: Observe, columns: Sequence[str], t0: float) -> 
             f"{data.place(row)}: the time {data.t[row]:.12g} is before the model's t0 = {t0:.12g}. "
             "Start the model earlier with t0=, or remove the row."
         )
+    _refuse_summary_rows(data)
     values = np.full((len(data), len(columns)), np.nan)
     censoring = np.zeros(values.shape, np.int32)
     families = list(observe.values()) if isinstance(observe, Mapping) else None
@@ -89,6 +93,20 @@ def rows_of(data: Data, observe: Observe, columns: Sequence[str], t0: float) -> 
         )
     order = time_order(data)
     return Rows(data.t[order], values[order], censoring[order])
+
+
+def _refuse_summary_rows(data: Data) -> None:
+    for name, labels in data.labels.items():
+        if not (words := {label for label in set(labels) if label.casefold() in _SUMMARIES}):
+            continue
+        marked = np.isin(labels, list(words))
+        if (beside_others := marked & np.isin(data.t, data.t[~marked])).any():
+            row = int(np.argmax(beside_others))
+            raise InputError(
+                f"{data.place(row)}: {labels[row]!r} in column {name!r} seems to sum up other rows "
+                "at this time, and would be fitted as one more of them. Remove such rows, or split "
+                f"the data by {name!r}. If it is an ordinary observation, label it otherwise."
+            )
 
 
 def _apply_limits(family: Family, values: Floats, censoring: Integers) -> None:

@@ -11,6 +11,8 @@ from odevar.symbolic.parser import FUNCTIONS, parse
 
 Term = float | str
 
+_OUR_NAMES = {"ln": "log", "if": "where", "ifelse": "where"}
+
 
 def term(value: object, place: str) -> Term:
     if isinstance(value, str):
@@ -50,13 +52,15 @@ def _check_size(count: int, place: str) -> None:
         raise InputError(f"{place} has {count:,} states, and the limit is {MAX_STATES:,}.")
 
 
-def check_states(names: Iterable[str], states: Collection[str], place: str) -> None:
+def check_states(
+    names: Iterable[str], states: Collection[str], place: str, advice: str = ""
+) -> None:
     known = set(states)
     for name in names:
         if name not in known:
             raise InputError(
                 f"{place}: {name!r} is not a state.{did_you_mean(name, states)} "
-                f"The states are {shown(list(states))}."
+                f"The states are {shown(list(states))}.{advice}"
             )
 
 
@@ -78,7 +82,10 @@ def names_in(terms: Mapping[str, Term], inputs: Collection[str]) -> dict[str, st
 def _why_not_callable(name: str, inputs: Collection[str]) -> str:
     if name in inputs:
         return f"the input {name!r} takes one argument, the time."
-    hint = " Write 'log'." if name == "ln" else did_you_mean(name, [*FUNCTIONS, *inputs])
+    if name.lower().removeprefix("log").removeprefix("half") in ("normal", "uniform"):
+        return "a prior cannot stand here. Write a name, and give that name the prior in params."
+    usual = _OUR_NAMES.get(name.lower())
+    hint = f" Write {usual!r}." if usual else did_you_mean(name, [*FUNCTIONS, *inputs])
     return (
         f"unknown function {name!r}.{hint} For a product, write {name} * (...). "
         f"The functions are {', '.join(FUNCTIONS)}."

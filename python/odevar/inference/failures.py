@@ -54,13 +54,21 @@ def describe_failure(problem: Problem, failure: Sequence[int]) -> str:
         return (
             f"at the observation at {where}: the value {value:.10g} is impossible under a "
             f"{family} family with {mean}. Check that value, x0 and the times of events, or add "
-            "a small background to the mean."
+            "a small background to the mean. An observation at an event sees the state after it."
         )
     return (
         f"at the observation at {where}: an argument of its {family} family is out of range, "
         "such as a negative mean, sd or dispersion. Use priors that keep it positive, or a "
         "smaller step."
     )
+
+
+def forgotten_start(problem: Problem) -> list[str]:
+    """A distant start that is sure to be a mistake, and can make a run very slow."""
+    experiments = problem.experiments.values()
+    is_dosed = problem.model.events or any(each.events for each in experiments)
+    is_calendar = min(each.data.t.min() for each in experiments) >= 1000
+    return distant_start(problem) if is_calendar and not (problem.model.t0 or is_dosed) else []
 
 
 def distant_start(problem: Problem) -> list[str]:

@@ -10,7 +10,7 @@ from odevar.definition import ErrorModel, KalmanError, MarkovError, Problem
 from odevar.definition.documents import error_to_dict
 from odevar.exceptions import InferenceWarning, InputError
 from odevar.inference.engine import Engine
-from odevar.inference.failures import distant_start
+from odevar.inference.failures import distant_start, forgotten_start
 from odevar.inference.residual_checks import check_residuals
 from odevar.inference.sampler_checks import check_failures, check_mixing, check_priors
 from odevar.inference.sampling import Posterior, Sampling
@@ -65,11 +65,13 @@ def fit(
     )
     engine = Engine(problem.spec, thread_count(threads))
     count = max(-(-kept // core.sampler_unit), 2) * core.sampler_unit
+    for message in (early := forgotten_start(problem)):
+        warnings.warn(message, InferenceWarning, stacklevel=2)
     with saved, progress_bar("Fitting", progress) as show:
         sampling = Sampling(problem, engine, count, seed, show, cluster, saved)
         posterior = sample_posterior(sampling, error)
         diagnostics = diagnose(sampling, posterior, error, kept)
-    for message in diagnostics["warnings"]:
+    for message in diagnostics["warnings"][len(early) :]:
         warnings.warn(message, InferenceWarning, stacklevel=2)
     # Shuffled, so that any part of the draws is a fair sample.
     order = np.random.default_rng(seed).permutation(count)[:kept]
@@ -111,4 +113,5 @@ def diagnose(
     for values, _ in findings:
         diagnostics |= values
     said = [message for _, messages in findings for message in messages]
-    return diagnostics | {"warnings": said + (distant_start(problem) if said else [])}
+    start = distant_start(problem) if said else forgotten_start(problem)
+    return diagnostics | {"warnings": start + said}

@@ -35,12 +35,12 @@ def check_residuals(problem: Problem, reference: Reference) -> Findings:
         more = f", nor {len(places) - 1} more" if len(places) > 1 else ""
         messages.append(
             f"The model cannot explain the observation {places[0][1]:.6g} at {places[0][0]}{more}. "
-            "Check the data, or use a family with heavier tails, such as StudentT."
+            "Check the data, or use a family with heavier tails, such as Student's t."
         )
     if misfit := _too_large(scores[..., 0]) or _patterned(problem, scores[..., 0]):
         messages.append(
             f"The model does not fit the data: {misfit}. This misfit is not solver error. "
-            "Look at plot_fit(), and revise the model or the noise."
+            "Look at the plot of the fit, and revise the model or the noise."
         )
     return {"unexplained": [place for place, _ in places]}, messages
 

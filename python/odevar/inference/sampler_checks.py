@@ -7,6 +7,7 @@ import numpy as np
 
 from odevar.arrays import Floats
 from odevar.definition import Problem
+from odevar.definition.priors import Prior
 from odevar.inference.engine import Engine
 from odevar.inference.failures import Cause, describe_failure
 from odevar.inference.sampling import Posterior
@@ -18,6 +19,7 @@ _FEW_DRAWS = 100
 _LARGEST_R_HAT = 1.1
 _MOST_CORRELATION = 0.95
 _MOST_FAILED_NEARBY = 0.02
+_FAR_TAIL = 1e-6
 
 Findings = tuple[dict[str, Any], list[str]]
 
@@ -95,7 +97,25 @@ def check_priors(problem: Problem, posterior: Posterior, seed: int) -> Findings:
             f"The data say next to nothing about {', '.join(map(repr, unchanged))}: the posterior "
             "is the prior. Fix it at a known value, or observe something that depends on it."
         )
+    for (name, prior), draws, prior_draws in zip(
+        problem.priors.items(), sets, prior_sets, strict=False
+    ):
+        # The prior's draws spare most fits a slow call to SciPy.
+        middle = float(np.median(draws))
+        if not prior_draws.min() < middle < prior_draws.max() and _all_but_excludes(prior, middle):
+            messages.append(
+                f"The data pull {name!r} to {middle:.3g}, which its prior all but excludes. Check "
+                "the prior, the units and the equations."
+            )
     return {"left_at_prior": unchanged}, messages
+
+
+def _all_but_excludes(prior: Prior, value: float) -> bool:
+    """A value close to a bound, such as a small rate, is rare under the prior but no conflict."""
+    open_below = prior.spec.low == -math.inf or prior.spec.kind == "lognormal"
+    above = prior.distribution.sf(value) if prior.spec.high == math.inf else 1
+    below = prior.distribution.cdf(value) if open_below else 1
+    return bool(min(above, below) < _FAR_TAIL)
 
 
 def _distance(draws: Floats, others: Floats) -> float:

@@ -6,8 +6,9 @@ from pathlib import Path
 from odevar.checks import shown
 from odevar.data import Data
 from odevar.definition import Experiment
+from odevar.definition.rows import AVERAGES
 from odevar.exceptions import did_you_mean
-from odevar.problem_file.dynamics import read_events, read_inputs
+from odevar.problem_file.dynamics import Calendar, read_events, read_inputs
 from odevar.problem_file.section import Section
 from odevar.problem_file.values import READING_KEYS, data_path, number_or_prior, table
 
@@ -16,7 +17,7 @@ _CONDITION_KEYS = ("x0", "params", "events", "inputs")
 
 def read_experiments(
     root: Section, replacement: Path | None, columns: Sequence[str] | None
-) -> Data | dict[str, Experiment]:
+) -> tuple[Data | dict[str, Experiment], set[Calendar]]:
     """`replacement` stands for [data] file. With `columns`, each table keeps only those."""
     data, listed = root.child("data"), root.child("experiments")
     data.allow(("file", "split", *READING_KEYS))
@@ -30,9 +31,17 @@ def read_experiments(
     if columns is not None:
         with root.child("observe").blamed("columns"):
             tables = {name: _only(part, columns) for name, part in tables.items()}
+    calendars = {
+        name: Calendar.of(part, data.values | listed.child(name).values)
+        for name, part in tables.items()
+    }
     if list(tables) == [""] and not sections:
-        return tables[""]
-    return {name: _experiment(listed.child(name), part) for name, part in tables.items()}
+        return tables[""], {calendars[""]}
+    experiments = {
+        name: _experiment(listed.child(name), part, calendars[name])
+        for name, part in tables.items()
+    }
+    return experiments, set(calendars.values())
 
 
 def _one_file(
@@ -46,6 +55,14 @@ def _one_file(
     column = data.text("split")
     with data.blamed("split"):
         parts = whole.split(column)
+    for name in parts:
+        if name.casefold() in AVERAGES and name not in sections and len(parts) > 1:
+            raise data.mistake(
+                f"{parts[name].place(0)}: {name!r} seems to sum up the other experiments, and "
+                f"would be fitted as one more. Remove its rows, or add [experiments.{name}] to "
+                "keep them.",
+                "split",
+            )
     for name, section in sections.items():
         section.allow(_CONDITION_KEYS)
         if name not in parts:
@@ -78,9 +95,10 @@ def _only(data: Data, columns: Sequence[str]) -> Data:
     return Data.from_dict(saved)
 
 
-def _experiment(section: Section, data: Data) -> Experiment:
+def _experiment(section: Section, data: Data, calendar: Calendar) -> Experiment:
     given = section.child("params")
     params = {name: number_or_prior(given, name) for name in given.values}
-    x0, events, inputs = section.child("x0").values, read_events(section), read_inputs(section)
+    x0, events = section.child("x0").values, read_events(section)
+    inputs = read_inputs(section, {calendar})
     with section.blamed():
         return Experiment(data, x0=x0, events=events, params=params, inputs=inputs)

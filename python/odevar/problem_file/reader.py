@@ -60,11 +60,11 @@ def _path(path: object) -> Path:
 
 
 def _problem(root: Section, replacement: Path | None) -> Problem:
-    model = read_model(root.child("model"))
     observe, columns = read_observe(root.child("observe"))
     params, own = read_params(root.child("params"))
     solver = read_solver(root.child("solver"))
-    data = read_experiments(root, replacement, columns)
+    data, calendars = read_experiments(root, replacement, columns)
+    model = read_model(root.child("model"), calendars)
     try:
         return Problem(model, data, observe, params, solver, own=own)
     except InputError as error:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from odevar.checks import is_number
-from odevar.definition import ErrorModel, KalmanError, MarkovError, Solver
+from odevar.definition import ErrorModel, KalmanError, MarkovError, Problem, Solver
+from odevar.definition.priors import Prior
 from odevar.results.table import number, share
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ _NOTABLE_SHIFT = 0.25  # in posterior sds
 def notes_on(result: Result) -> list[str]:
     notes = [] if result.draws else ["Every parameter is fixed."]
     notes += [f"Log evidence {evidence_text(result)}.", _draws(result), *_failures(result)]
-    notes += _far_draws(result)
+    notes += [*_far_draws(result), *_pressed_draws(result), *_times(result.problem)]
     return [*notes, _solver(result), *_error_unknowns(result), *_solver_effect(result)]
 
 
@@ -59,6 +60,41 @@ def _far_draws(result: Result) -> Iterator[str]:
                 f"A few draws of {name!r} lie far from the rest, in a minor mode or a long tail. "
                 "Its quantiles describe it better than its mean and sd."
             )
+
+
+def _pressed_draws(result: Result) -> Iterator[str]:
+    """A bound of zero is usually nature's, and any other the modeller's."""
+    for name, prior in result.problem.priors.items():
+        for bound in {prior.spec.low, prior.spec.high} - {0, np.inf, -np.inf}:
+            near, middle = np.quantile(np.abs(result.draws[name] - bound), [0.05, 0.5])
+            # Piled up at a bound, the ratio is 0.07 to 0.1, and half an sd inside it, 0.12.
+            if near < 0.12 * middle and _prior_share(prior, bound, middle) < 0.1:
+                yield (
+                    f"The draws of {name!r} press against its prior's bound, {bound:g}. Unless "
+                    "values beyond it are impossible, widen the prior."
+                )
+
+
+def _prior_share(prior: Prior, centre: float, radius: float) -> float:
+    return float(np.ptp(prior.distribution.cdf([centre - radius, centre + radius])))
+
+
+def _times(problem: Problem) -> Iterator[str]:
+    """How a file's times were read, since a wrong column, unit or origin can still fit well."""
+    tables = {name: each.data for name, each in problem.experiments.items()}
+    first = min(tables.values(), key=lambda data: data.t.min())
+    if first.source is None:
+        return
+    origins = {data.origin for data in tables.values()}
+    end = max(data.t.max() for data in tables.values())
+    text = f"The times are {first.time_name!r}, from {first.t.min():.10g} to {end:.10g}"
+    if first.origin:
+        text += f", with 0 at {first.origin if len(origins) == 1 else 'a date for each experiment'}"
+    text += f". The model starts at {problem.model.t0:.10g}."
+    name, late = max(tables.items(), key=lambda item: item[1].t.min())
+    if late.t.min() - first.t.min() > np.ptp(late.t) / 2:
+        text += f" So does experiment {name!r}, which is first observed at {late.t.min():.10g}."
+    yield text
 
 
 def _failures(result: Result) -> Iterator[str]:

@@ -22,19 +22,27 @@ _DATE = re.compile(
     r"(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?",
     re.ASCII,
 )
-_CLOCK = re.compile(r"(-?)(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?", re.ASCII)
+_ISO_WEEK = re.compile(r"(\d{4})-?w(\d\d?)", re.ASCII | re.IGNORECASE)
+_NO_YEAR = re.compile(r"\d\d?[-/. ]+[a-z]{3,9}|[a-z]{3,9}[-/. ]+\d\d?", re.ASCII)
+_CLOCK = re.compile(
+    r"(-?)(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([ap])m)?", re.ASCII | re.IGNORECASE
+)
 
 
 def is_clock(text: str) -> bool:
     return _CLOCK.fullmatch(text) is not None
 
 
-def clock_seconds(text: str) -> float | None:
-    """The seconds in "h:mm" or "h:mm:ss"."""
+def clock_seconds(text: str, *, minutes_first: bool = False) -> float | None:
+    """The seconds in "h:mm:ss", and in "h:mm" or, with `minutes_first`, "m:ss"."""
     if not (clock := _CLOCK.fullmatch(text)):
         return None
-    seconds = 3600 * int(clock[2]) + 60 * int(clock[3]) + float((clock[4] or "0").replace(",", "."))
-    return -seconds if clock[1] else seconds
+    sign, first, second, third, half = clock.groups()
+    hours = int(first) % 12 + 12 * (half in "pP") if half else int(first)
+    seconds = 3600 * hours + 60 * int(second) + float((third or "0").replace(",", "."))
+    if minutes_first and not third and not half:
+        seconds /= 60
+    return -seconds if sign else seconds
 
 
 def clock_text(duration: timedelta) -> str:
@@ -47,8 +55,16 @@ def is_date(text: str) -> bool:
     return any(parse_date(text, order) for order in ("ymd", "dmy", "mdy"))
 
 
+def lacks_year(text: str) -> bool:
+    """As "28-Dec" does."""
+    lower = text.lower()
+    return bool(_NO_YEAR.fullmatch(lower)) and lower.strip("0123456789-/. ") in _MONTHS
+
+
 def parse_date(text: str, order: str) -> datetime | None:
     """The date, if `text` is one. `order` matters only where the spelling leaves it open."""
+    if week := _ISO_WEEK.fullmatch(text):
+        return _monday(int(week[1]), int(week[2]))
     parts = _DATE.fullmatch(text.lower()) if len(text) < 60 else None
     if not parts or not (calendar := _year_month_day(parts, order)):
         return None
@@ -73,7 +89,8 @@ def read_dates(column: Column, texts: list[str], date_order: str | None) -> list
         row = readings[best].index(None)
         if is_date(texts[row]):
             raise column.fault(row, f'is not in the order "{best}". Correct it, or set date_order.')
-        raise column.fault(row, "is not a date. Write it like 2020-03-25.")
+        skip = column.how_to_skip(row)
+        raise column.fault(row, f"is not a date. Write it like 2020-03-25{skip}.")
     for order, other in readings.items():
         if None not in other and other != dates:
             row = next(i for i, date in enumerate(dates) if date != other[i])
@@ -86,6 +103,13 @@ def read_dates(column: Column, texts: list[str], date_order: str | None) -> list
         if (date.tzinfo is None) != (dates[0].tzinfo is None):
             raise column.fault(row, f"and {quoted(texts[0])} need a time zone on both or neither.")
     return dates
+
+
+def _monday(year: int, week: int) -> datetime | None:
+    try:
+        return datetime.fromisocalendar(year, week, 1)
+    except ValueError:
+        return None
 
 
 def _plausible_orders(texts: list[str]) -> list[str]:

@@ -36,6 +36,11 @@ class Column:
     source: str
     lines: list[int] | None
     named: bool = True
+    unit: str = ""  # from a row below the header
+
+    def how_to_skip(self, row: int) -> str:
+        """A last clause for a message."""
+        return f", or set skip={self.lines[row]} to leave the line out" if self.lines else ""
 
     def fault(self, row: int, cause: str) -> InputError:
         """An error that quotes one cell; `cause` continues the sentence."""

@@ -51,7 +51,9 @@ def _detect(grid: Grid) -> Row | None:
     header = wordy[-1]
     for above in reversed(wordy[-4:-1]):
         between = (row for row in rows[:start] if above.line < row.line < header.line)
-        has_data = any(is_value(row.cells[0]) for row in between)
+        has_data = any(is_value(row.cells[0]) for row in between) and not (
+            _names_time_of(header, data) and not any(map(names_time, above.cells))
+        )
         if len(above.cells) == len(header.cells) and (has_data or _is_better_header(above, header)):
             header = above
     return header

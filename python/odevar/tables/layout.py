@@ -12,9 +12,14 @@ from odevar.tables.grid import Cell, Column, Grid, Row, as_text, check_size, quo
 from odevar.tables.header import find_header, is_units_row
 
 _SAMPLE = 1000
-_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|summe|gesamt)\b[^\d]*", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"(?:(?:grand|overall|daily|weekly|monthly) )?"
+    r"(?:totals?|sum|mean|average|summe|gesamt|mittelwert|moyenne)\b[^\d]*",
+    re.IGNORECASE,
+)
 _STATISTIC = re.compile(
-    r"(?:avg|median|sd|se|sem|st\.? ?dev|std|min|max|n|count)\W*", re.IGNORECASE
+    r"%? ?(?:avg|median|sd|se|sem|st\.? ?dev|std|cv|rsd|min|max|n|count|auc|[ct]max)\W*",
+    re.IGNORECASE,
 )
 _NOTE = re.compile(r"[*\u2020\u00a9]|(?:notes?|sources?)\b|[^\W\d][^\d:=]*[:=]", re.IGNORECASE)
 
@@ -23,8 +28,9 @@ def find_columns(grid: Grid, header_line: int | None) -> list[Column]:
     header, body = find_header(grid, header_line)
     body = _without_comments(body)
     body = [row for row in body if not all(map(is_missing, row.cells))]
+    units = []
     while header and body and is_units_row(body[0], header):
-        del body[0]
+        units.append(body.pop(0))
     names: list[Cell] = header.cells if header else [""] * len(body[0].cells) if body else []
     check_size(grid.source, rows=len(body), columns=len(names))
     valued = [i for i in range(len(names)) if mostly_values(_cells(body[:_SAMPLE], i))]
@@ -33,7 +39,7 @@ def find_columns(grid: Grid, header_line: int | None) -> list[Column]:
         raise InputError(f"{grid.source} has no rows of numbers below its header.")
     if grid.delimiter is not None:
         _check_widths(grid, names, body)
-    return _named_columns(grid.source, names, body)
+    return _named_columns(grid.source, names, units, body)
 
 
 def _cells(rows: list[Row], index: int) -> list[Cell]:
@@ -114,7 +120,9 @@ def _check_widths(grid: Grid, names: list[Cell], body: list[Row]) -> None:
         )
 
 
-def _named_columns(source: str, names: list[Cell], body: list[Row]) -> list[Column]:
+def _named_columns(
+    source: str, names: list[Cell], units: list[Row], body: list[Row]
+) -> list[Column]:
     lines = [row.line for row in body]
     width = max(len(names), *(len(row.cells) for row in body))
     check_size(source, rows=len(body), columns=width)
@@ -123,5 +131,9 @@ def _named_columns(source: str, names: list[Cell], body: list[Row]) -> list[Colu
         name = " ".join(as_text(names[index]).split()) if index < len(names) else ""
         cells = _cells(body, index)
         if name or any(cell != "" for cell in cells):
-            columns.append(Column(name or f"column {index + 1}", cells, source, lines, bool(name)))
+            title, unit = (
+                name or f"column {index + 1}",
+                " ".join(map(as_text, _cells(units, index))),
+            )
+            columns.append(Column(title, cells, source, lines, bool(name), unit))
     return columns

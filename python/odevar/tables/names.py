@@ -9,15 +9,22 @@ def _words(listing: str) -> frozenset[str]:
     return frozenset(listing.split())
 
 
-_TIME = _words("time times timepoint zeit temps tiempo tempo tijd tid czas")
+_TIME = _words("time times timepoint zeit uhrzeit temps tiempo tempo tijd tid czas")
 _DATE = _words("date dates datetime timestamp datum fecha")
 _TIME_UNITS = _words(
     "second seconds sec secs minute minutes mins hour hours hr hrs day days week weeks month "
-    "months year years yr tage stunde stunden woche jahr jour jours heure heures semaine année "
-    "día dia días dias hora horas semana año ano giorno anno"
+    "months year years yr sekunden minuten tage stunde stunden woche jahr jour jours heure heures "
+    "semaine année minutos día dia días dias hora horas semana año ano giorno anno"
 )
 # These also stand for susceptible, hare, dead and minimum, so alone they do not name the time.
 _SHORT_TIME_UNITS = _words("s ms min h d wk y")
+_SINCE_AN_EVENT = _words("elapsed hpi dpi hpf dpf tad")  # hours post infection, and the like
+_HINTS = _TIME | _DATE | _TIME_UNITS | _SINCE_AN_EVENT
+_PERIODS = {
+    **dict.fromkeys(_words("week wk epiweek woche kw semaine semana"), (52, 53)),
+    **dict.fromkeys(_words("month monat mois mes"), (12,)),
+    **dict.fromkeys(_words("day doy"), (365, 366)),
+}
 _IDENTIFIERS = _words(
     "id subject subj patient animal mouse individual replicate rep sample well run batch group "
     "experiment trial no nr number index row # comment comments note notes remark remarks"
@@ -28,6 +35,8 @@ _OTHER_UNITS = _words(
     "rad deg k c v mv pa kpa bar hz"
 )
 _BRACKETED = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+_ENDS_IN_UNIT = re.compile(r"(?: \(|\[|_)(\w+)[)\]]?$")
+_MINUTES_FIRST = re.compile(r"(?<![\w:])(?:(?:mm?|min):(?:ss?|sec)|mins?|minutes?)(?![\w:])")
 
 
 def _name_words(name: Cell) -> list[str]:
@@ -38,6 +47,8 @@ def _name_words(name: Cell) -> list[str]:
 def names_time(name: Cell) -> bool:
     """Whether this is a usual name for time: "day", "Time (h)", "t_min", but not "T"."""
     words = [word for word in _name_words(name) if word not in ("in", "/", "elapsed", "point")]
+    if words == ["time", "of", "day"] or _name_words(name) == ["elapsed"]:
+        return True
     if len(words) == 2 and words[1] in _TIME_UNITS | _SHORT_TIME_UNITS | _TIME:
         words.pop()
     if words == ["t"]:
@@ -50,7 +61,29 @@ def hints_time(name: Cell) -> bool:
     words = _name_words(name)
     if "per" in words or "/" in words:
         return False
-    return words in (["t"], ["min"]) or not (_TIME | _DATE | _TIME_UNITS).isdisjoint(words)
+    return words in (["t"], ["min"]) or not _HINTS.isdisjoint(words)
+
+
+def has_time_unit(name: str) -> bool:
+    """As "Incubation (h)" has."""
+    unit = _ENDS_IN_UNIT.search(name[-200:])
+    return unit is not None and is_time_unit(unit[1])
+
+
+def names_clock_of(clock: str, date: str) -> bool:
+    """Whether the two are a pair, such as "Sample time" and "Sample date"."""
+    rest = [[w for w in _name_words(name) if w not in _TIME | _DATE] for name in (clock, date)]
+    return names_time(clock) or (hints_time(clock) and rest[0] == rest[1])
+
+
+def counts_minutes(heading: str) -> bool:
+    """Whether 1:30 under this name or unit is a minute and a half."""
+    return _MINUTES_FIRST.search(heading[:200].casefold()) is not None
+
+
+def calendar_periods(name: str) -> tuple[int, ...]:
+    """The numbers after which a column of this name may start again at 1."""
+    return next((_PERIODS[word] for word in _name_words(name) if word in _PERIODS), ())
 
 
 def names_date(name: str) -> bool:
@@ -70,4 +103,7 @@ def is_unit(cell: Cell) -> bool:
     text = as_text(cell).casefold()
     if text in _OTHER_UNITS or is_time_unit(text) or _BRACKETED.fullmatch(text):
         return True
-    return re.fullmatch(r"[-=:_ ]+|[%°].?|[^ /(\[]{1,6}/[^ ]{1,8}", text) is not None
+    return (
+        re.fullmatch(r"[-=:_ ]+|[%°].?|[hms]{1,2}(?::[ms]{1,2})+|[^ /(\[]{1,6}/[^ ]{1,8}", text)
+        is not None
+    )

@@ -21,7 +21,9 @@ from odevar.tables.layout import find_columns
 from odevar.tables.numbers import as_written, read_numbers, settle_decimal, table_decimal
 from odevar.tables.options import Options
 from odevar.tables.text import text_grid
-from odevar.tables.times import calendar_times, choose_time, is_row_counter, join_date_and_clock
+from odevar.tables.time_column import choose_time, is_row_counter, join_date_and_clock
+from odevar.tables.times import calendar_times
+from odevar.tables.wrapping import refuse_wrapped
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -145,6 +147,8 @@ def _to_data(columns: list[Column], delimiter: str | None, options: Options) -> 
     numeric = [c for c in columns if (not calendar if c is clock else c.name not in as_labels)]
     numbers = _read_numeric(numeric, clock, delimiter, options)
     t, origin = calendar or (_exact_times(clock, numbers.pop(clock.name)), None)
+    if origin is None:
+        refuse_wrapped(clock, t, options.time_unit, [c for c in columns if c is not clock])
     others = [column for column in columns if column is not clock and column.name not in numbers]
     if not numbers:
         raise _nothing_observed(clock, others)
@@ -179,7 +183,7 @@ def _read_numeric(
 def _require_times(clock: Column, options: Options) -> None:
     for row, cell in enumerate(clock.cells):
         if is_missing(cell) or (options.missing and as_text(cell).lower() in options.missing):
-            skip = f", or set skip={clock.lines[row]} to leave the line out" if clock.lines else ""
+            skip = clock.how_to_skip(row)
             raise clock.fault(row, f"is a missing time. Every row needs one: fill it in{skip}.")
 
 

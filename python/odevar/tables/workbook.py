@@ -1,6 +1,8 @@
 """From an xlsx workbook to rows of cells."""
 
 import io
+from datetime import date, datetime, time
+from typing import Any
 
 from odevar.column_names import fold_name
 from odevar.exceptions import InputError, did_you_mean
@@ -10,6 +12,8 @@ from odevar.tables.frames import to_cell
 from odevar.tables.grid import Grid, Row, as_text, check_size, quoted
 from odevar.tables.options import Options
 from odevar.tables.text import text_grid
+
+_DAY_ZERO = datetime(1899, 12, 31)
 
 
 def workbook_grid(content: bytes, source: str, options: Options) -> Grid:
@@ -45,9 +49,19 @@ def _read_sheets(content: bytes, source: str, options: Options) -> dict[str, lis
     for name in names:
         values = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
         check_size(source, rows=len(values) - 1, columns=len(values[0]) if values else 0)
+        _restore_durations(values)
         rows = [Row(line, [*map(to_cell, cells)]) for line, cells in enumerate(values, 1)]
         read[name] = _completed(rows, faults.get(name, {}), options.skip)
     return read
+
+
+def _restore_durations(values: list[list[Any]]) -> None:
+    """In a column formatted as h:mm, 25 hours arrive as 1 a.m. on 1 January 1900."""
+    clocks = {i for cells in values for i, cell in enumerate(cells) if isinstance(cell, time)}
+    for cells in values:
+        for index in clocks:
+            if isinstance(cell := cells[index], date) and cell.year == 1900:
+                cells[index] = datetime.fromisoformat(cell.isoformat()) - _DAY_ZERO
 
 
 def _completed(rows: list[Row], faults: Faults, skip: frozenset[int]) -> list[Row]:

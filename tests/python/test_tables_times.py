@@ -1,0 +1,117 @@
+"""Times that could be misread: each gives the right value, or a message with the way out."""
+
+import pytest
+from openpyxl import Workbook
+
+from odevar.exceptions import InputError
+from odevar.tables import read_data
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*lines, **options):
+        (tmp_path / "d.csv").write_text("\n".join(lines))
+        return read_data(tmp_path / "d.csv", **options)
+
+    return read
+
+
+def rows(times):
+    return [f"{time},{row}.5" for row, time in enumerate(times.split())]
+
+
+@pytest.mark.parametrize(
+    "names", ["Date,Time", "Sample date,Sample time", "Date,Time of day", "Datum,Uhrzeit"]
+)
+@pytest.mark.parametrize("clocks", ["00:30,12:30,16:00", "12:30 AM,12:30 PM,4:00pm"])
+def test_a_date_and_its_time_of_day_are_joined(read, names, clocks):
+    days = ("2024-05-13", "2024-05-13", "2024-05-14")
+    lines = (f"{day},{clock},1" for day, clock in zip(days, clocks.split(","), strict=True))
+    assert read(f"{names},y", *lines, time_unit="hours").t.tolist() == [0, 12, 39.5]
+
+
+def test_a_clock_that_may_belong_to_the_dates_is_not_dropped_unasked(read):
+    lines = ("Date,Drawn,y", "2024-05-13,08:00,1", "2024-05-13,10:00,2", "2024-05-14,08:00,3")
+    with pytest.raises(InputError, match=r"'Drawn'.*time of day.*time='Date'"):
+        read(*lines)
+    assert read(*lines, time="Date").t.tolist() == [0, 0, 1]
+
+
+@pytest.mark.parametrize("name", ["hpi", "Incubation (h)", "age_d", "Minuten nach Gabe", "when"])
+def test_a_counter_is_not_taken_for_the_time_beside_a_likelier_column(read, name):
+    with pytest.raises(InputError, match="not clear which column is the time") as caught:
+        read(f"Flask,{name},y", "1,0,9", "2,5,7", "3,10,6")
+    assert f"time={name!r}" in str(caught.value)
+
+
+def test_elapsed_names_the_time_and_a_plain_first_column_still_serves(read):
+    assert read("Cycle,Elapsed (min),y", "1,0,9", "2,5,7").t.tolist() == [0, 5]
+    assert read("x,a,b", "1,2,9", "2,5,7", "3,11,6").t.tolist() == [1, 2, 3]
+    assert read("age (d),y", "2,9", "5,7").t.tolist() == [2, 5]
+
+
+@pytest.mark.parametrize(
+    ("header", "seconds"),
+    [
+        ("Time (mm:ss),y", 90),
+        ("Time [min],y", 90),
+        ("Time,y\nmm:ss,mg/L", 90),
+        ("Time (hh:mm),y", 5400),
+        ("Time (h:min),y", 5400),
+        ("Time (hh:mm:ss),y", 5400),
+        ("Time,y", 5400),
+    ],
+)
+def test_the_heading_says_whether_a_reading_starts_with_minutes(read, header, seconds):
+    data = read(header, "01:30,1", "2:00:00,2", time_unit="seconds")
+    assert data.t.tolist() == [seconds, 7200]
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "line"),
+    [
+        ("Time", "16:00 20:00 00:00 04:00", 4),
+        ("Time", "08:00 12:00 16:00 08:00 12:00", 5),
+        ("Week", "50 51 52 1 2", 5),
+        ("Epi week", "52 53 1 2", 4),
+        ("Month", "10 11 12 1 2", 5),
+    ],
+)
+def test_times_that_wrap_around_are_refused(read, name, times, line):
+    options = {"time_unit": "hours"} if ":" in times else {}
+    with pytest.raises(InputError, match=f"line {line}.*earlier than the time above"):
+        read(f"{name},y", *rows(times), time=name, **options)
+
+
+def test_new_series_and_unsorted_rows_are_not_taken_for_wrapping(read):
+    lines = (f"{id_},{hour}:00,{hour}" for id_ in "AB" for hour in (8, 12, 16))
+    assert read("id,Time,y", *lines, time_unit="hours").t.tolist() == [8, 12, 16] * 2
+    for times in ("0 6 12 0 6 12", "1 3 6 12 1 3 6 12", "12 1 7 3"):
+        assert read("Month,y", *rows(times)).t.tolist() == [*map(float, times.split())]
+
+
+def test_iso_weeks_run_on_through_new_year(read):
+    data = read("Week,y", *rows("2020-W52 2020-W53 2021-W01"), time_unit="weeks")
+    assert (data.t.tolist(), data.origin) == ([0, 1, 2], "2020-12-21")
+
+
+def test_a_workbooks_hours_go_on_past_24(tmp_path):
+    book = Workbook()
+    book.active.append(["Time", "y"])
+    for row, hours in enumerate((0, 12, 24, 54), 2):
+        book.active.append([hours / 24, row])
+        book.active.cell(row, 1).number_format = "h:mm:ss"
+    book.save(tmp_path / "book.xlsx")
+    assert read_data(tmp_path / "book.xlsx", time_unit="hours").t.tolist() == [0, 12, 24, 54]
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["Date,y", "28-Dec,3", "4-Jan,8"], "'28-Dec' has no year"),
+        (["Cycle,1,2", "Time [s],0,600", "A1,0.1,0.2"], "line 2.*Transpose"),
+    ],
+)
+def test_a_layout_that_cannot_be_read_is_named(read, lines, message):
+    with pytest.raises(InputError, match=message):
+        read(*lines)
