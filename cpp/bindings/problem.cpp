@@ -72,6 +72,9 @@ Experiment to_experiment(const py::handle& spec) {
               spec.attr("t0").cast<double>(),
               {},
               to_vector<double>(spec.attr("switches"))};
+  if (const py::object node = spec.attr("landmark"); !node.is_none()) {
+    model.time_to_landmark = graph.function(to_vector<int>(node));
+  }
   for (const py::handle jump : spec.attr("jumps")) {
     model.jumps.push_back(
         {jump.attr("time").cast<double>(), graph.function(to_vector<int>(jump.attr("states")))});

@@ -110,6 +110,8 @@ def named(values: object, name: str, example: str) -> dict[str, Any]:
     """A copy of a mapping whose keys are names. None is the empty mapping."""
     if values is None:
         return {}
+    if not isinstance(values, Mapping) and hasattr(values, "iloc") and hasattr(values, "items"):
+        values = dict(values.items())  # a pandas Series or DataFrame
     if not isinstance(values, Mapping):
         raise InputError(f"{name} must be a dict such as {example}, not {shown(values)}.")
     for key in values:

@@ -1,6 +1,6 @@
 """A problem as the core reads it: plain arrays, which pickle and so travel to other processes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from odevar.arrays import Floats, Integers
 
@@ -62,6 +62,8 @@ class ExperimentSpec:
     times: Floats  # sorted; may repeat
     values: Floats  # (times, columns); NaN is missing
     censoring: Integers  # (times, columns): -1 below the value, 1 above it, 0 exact
+    # The node of the time until an adaptive step must next end. It follows from rhs.
+    landmark: Integers | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)

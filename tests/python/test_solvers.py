@@ -1,6 +1,7 @@
 """What fit does about the solver: stiffness, the step cap, refinement and steps too coarse."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -133,3 +134,8 @@ def test_an_event_can_hand_over_a_counter_and_reset_it():
     weekly = ov.Event(t, set={"new": "C", "C": 0})
     model = ov.Model({"C": "t", "new": 0}, {"C": 0, "new": 0}, events=weekly)
     assert ov.solve(model, {}, t)["new"] == pytest.approx((t**2 - (t - 7) ** 2) / 2)
+
+
+def test_parameters_can_come_from_pandas():
+    model = ov.Model({"x": "-k * x"}, {"x": 1})
+    assert ov.solve(model, pd.Series({"k": 2.0}), [1]).x.item() == pytest.approx(np.exp(-2))

@@ -58,6 +58,7 @@ def test_elapsed_names_the_time_and_a_plain_first_column_still_serves(read):
         ("Time,y\nmm:ss,mg/L", 90),
         ("Time (hh:mm),y", 5400),
         ("Time (h:min),y", 5400),
+        ("Time (hours and minutes),y", 5400),
         ("Time (hh:mm:ss),y", 5400),
         ("Time,y", 5400),
     ],

@@ -27,7 +27,7 @@ def fingerprint(problem: Problem) -> str:
 
 def _chunks(value: object) -> Iterator[bytes]:
     if dataclasses.is_dataclass(value):
-        value = tuple(vars(value).values())
+        value = tuple(getattr(value, f.name) for f in dataclasses.fields(value) if f.compare)
     if isinstance(value, tuple):
         yield f"({len(value)}".encode()
         for item in value:

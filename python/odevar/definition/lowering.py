@@ -26,6 +26,7 @@ from odevar.spec import (
     TableSpec,
 )
 from odevar.symbolic.graph import Graph, Table
+from odevar.symbolic.landmarks import time_to_landmark
 from odevar.symbolic.switches import find_switches
 
 _CODES = {operation: code for code, operation in enumerate(OPERATIONS)}
@@ -115,6 +116,7 @@ class Lowering:
         jumps = self._jumps(end)
         families, arguments = self._observations(observe)
         switches = find_switches(self._graph, rhs, model.t0, end)
+        landmark = time_to_landmark(self._graph, rhs, model.t0)
         spec = ExperimentSpec(
             graph=_graph_spec(self._graph),
             t0=model.t0,
@@ -128,6 +130,7 @@ class Lowering:
             times=rows.times,
             values=rows.values,
             censoring=rows.censoring,
+            landmark=None if landmark is None else _integers([landmark]),
         )
         return Lowered(spec, switches.unknown)
 

@@ -19,8 +19,9 @@ class Cause(enum.IntEnum):
 
 
 _REASONS = {
-    Cause.DIVERGED: "the solution overflowed or turned NaN. Use a smaller step, and check the "
-    "priors and the model for a division by zero or the root or logarithm of a negative number",
+    Cause.DIVERGED: "the solution overflowed or turned NaN. Use a smaller step, or rosenbrock "
+    "if the system is stiff, and check the priors and the model for a division by zero or the root "
+    "or logarithm of a negative number. For a state that touches 0, write sqrt(max(x, 0))",
     Cause.STEP_CAP: 'the solver ran out of steps. Try Solver("rosenbrock") if the system is '
     "stiff, or raise max_steps",
     Cause.ERROR_OVERFLOW: "the modelled solver error overflowed. Use a smaller step or, with "
@@ -59,7 +60,7 @@ def describe_failure(problem: Problem, failure: Sequence[int]) -> str:
     return (
         f"at the observation at {where}: an argument of its {family} family is out of range, "
         "such as a negative mean, sd or dispersion. Use priors that keep it positive, or a "
-        "smaller step."
+        "smaller step. For a positive quantity on a log scale, LogNormal is the safest family."
     )
 
 

@@ -4,13 +4,16 @@ import numpy as np
 
 from odevar.arrays import Floats
 from odevar.definition import Solver
-from odevar.inference.engine import Engine
-from odevar.inference.sampling import Posterior
+from odevar.inference.engine import NO_ERROR, Engine
+from odevar.inference.sampling import Posterior, Sampling
 from odevar.inference.solver_choice import refinements
+from odevar.inference.unknowns import Priors
 from odevar.spec import ErrorSpec
 
 # A mean gap in log likelihood this small moves a mean by about as many posterior sds.
 NEGLIGIBLE_GAP = 0.05
+CAREFUL_RTOL = 1e-6
+_FEW_FAILURES = 0.005
 
 
 class Reference:
@@ -43,6 +46,31 @@ class Reference:
             if self.gap(solver, error, sets) < NEGLIGIBLE_GAP:
                 break
         return solver
+
+
+def loses_sound_draws(sampling: Sampling, posterior: Posterior, error: ErrorSpec) -> bool:
+    """Whether the solver fails on prior draws that, solved accurately, are among the best.
+
+    The posterior's own draws cannot show that, since they are the ones that survived.
+    """
+    if posterior.failed_share < _FEW_FAILURES or not sampling.problem.priors:
+        return False
+    engine = sampling.engine
+    sets = Priors(sampling.problem.priors.values()).draw(512, sampling.seed)
+    plain = ErrorSpec("kalman") if error.kind == "kalman" else NO_ERROR
+    values = engine.likelihood(posterior.solver, plain).evaluate(sets)
+    lost = ~np.isfinite(values)
+    if not lost.any():
+        return False
+    left, rtol = sets[:, lost][:, :128], min(CAREFUL_RTOL, posterior.solver.rtol or 1)
+    # Most lost draws are wild, so each gets few steps.
+    for method in ("dopri5", "rosenbrock"):
+        retried = engine.explain(left, Solver(method, rtol=rtol, max_steps=1_000))
+        if retried.log_likelihood.max() > np.sort(values)[-16]:
+            return True
+        if not (left := left[:, retried.capped]).size:
+            break
+    return False
 
 
 def gap_between(first: Floats, second: Floats) -> float:

@@ -70,7 +70,7 @@ def check_failures(
     for row, prior in zip(nearby, problem.priors.values(), strict=False):
         inside &= (row > prior.spec.low) & (row < prior.spec.high)
     failures = engine.explain(nearby[:, inside], posterior.solver, error).failures
-    failed = failures[np.isin(failures[:, 0], (Cause.DIVERGED, Cause.STEP_CAP))]
+    failed = failures[[_is_due_to_the_solve(problem, *each) for each in failures.tolist()]]
     share = len(failed) / max(len(failures), 1)
     messages = []
     if share > _MOST_FAILED_NEARBY:
@@ -79,6 +79,17 @@ def check_failures(
             f"One failed {describe_failure(problem, failed[0])}"
         )
     return {"failed_share": posterior.failed_share, "failed_share_nearby": share}, messages
+
+
+def _is_due_to_the_solve(problem: Problem, cause: int, row: int, column: int) -> bool:
+    """An argument that the parameters alone put out of range fails at its column's first value."""
+    if cause != Cause.INVALID_ARGUMENT:
+        return cause in (Cause.DIVERGED, Cause.STEP_CAP)
+    for experiment in problem.spec.experiments:
+        if row < len(experiment.times):
+            break
+        row -= len(experiment.times)
+    return bool(np.isfinite(experiment.values[:row, column]).any())
 
 
 def check_priors(problem: Problem, posterior: Posterior, seed: int) -> Findings:

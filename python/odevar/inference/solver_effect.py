@@ -12,7 +12,13 @@ from odevar.arrays import Floats
 from odevar.definition import Solver
 from odevar.exceptions import NoSurvivorsError
 from odevar.inference.engine import NO_ERROR
-from odevar.inference.reference import NEGLIGIBLE_GAP, Reference, gap_between
+from odevar.inference.reference import (
+    CAREFUL_RTOL,
+    NEGLIGIBLE_GAP,
+    Reference,
+    gap_between,
+    loses_sound_draws,
+)
 from odevar.inference.sampling import Posterior, Sampling
 from odevar.inference.solver_choice import COARSE_RTOL, refinements, round_down, with_method
 from odevar.inference.unknowns import Priors
@@ -50,13 +56,15 @@ def measure_effect(sampling: Sampling, posterior: Posterior, error: ErrorSpec) -
     sets = accurate = reference.sets
     own = posterior.log_likelihood[reference.part]
     weights = _normalised(reference.values - own)
-    if not (negligible := gap_between(reference.values, own) < NEGLIGIBLE_GAP):
+    is_cut = loses_sound_draws(sampling, posterior, error)
+    negligible = gap_between(reference.values, own) < NEGLIGIBLE_GAP and not is_cut
+    if not negligible:
         sufficient = _sufficient_solver(solver, error, reference)
         part = posterior.spaced(1024)
         sets = accurate = posterior.sets[:, part]
         weights = _normalised(reference.at(sets) - posterior.log_likelihood[part])
         # Reweighting cannot reach mass that the draws do not cover.
-        is_reached = 1 / np.sum(weights**2) > 0.7 * weights.size
+        is_reached = not is_cut and 1 / np.sum(weights**2) > 0.7 * weights.size
         if not is_reached and (anew := _sample_accurately(sampling, reference)):
             sets, accurate = posterior.sets, anew.sets
             weights = _normalised(np.zeros(accurate.shape[1]))
@@ -94,7 +102,10 @@ def _sample_accurately(sampling: Sampling, reference: Reference) -> Posterior | 
         sampling, particles=units * core.sampler_unit, show=lambda share: None
     )
     try:
-        return smaller.run(priors, reference.refine(rough, NO_ERROR), NO_ERROR)
+        found = smaller.run(priors, reference.refine(rough, NO_ERROR), NO_ERROR)
+        if loses_sound_draws(smaller, found, NO_ERROR):
+            return smaller.run(priors, dataclasses.replace(rough, rtol=CAREFUL_RTOL), NO_ERROR)
+        return found
     except NoSurvivorsError:
         return None
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from odevar.arrays import Floats
 from odevar.definition import ErrorModel, KalmanError, MarkovError, Solver
-from odevar.inference.reference import Reference
+from odevar.exceptions import InferenceError
+from odevar.inference.reference import CAREFUL_RTOL, Reference, loses_sound_draws
 from odevar.inference.sampling import Inspector, Posterior, Sampling
 from odevar.inference.solver_choice import COARSE_RTOL, is_complete, refinements, with_method
 from odevar.inference.unknowns import Priors, error_spec, hyperpriors
@@ -62,9 +63,17 @@ class _Strategy:
         rough = self.fill_in(dataclasses.replace(rough, max_steps=given.max_steps))
         for _ in range(_MOST_RESTARTS):
             posterior = self._sampling.run(self._own, rough, self._plain)
+            if loses_sound_draws(self._sampling, posterior, self._plain):
+                rough = dataclasses.replace(rough, rtol=CAREFUL_RTOL)
+                posterior = self._sampling.run(self._own, rough, self._plain)
             reference = Reference(self._engine, posterior)
             final = self._refine(self._coarsest(given, rough), reference, self._spec)
             if final.step is not None:
+                if rough.method == "rosenbrock" and reference.gap(final, self._plain) > 1:
+                    raise InferenceError(
+                        f"The system is stiff: {final.method} is inaccurate even at a step of "
+                        f"{final.step:g}. Leave the method out, or use 'rosenbrock'."
+                    )
                 final = self._without_false_modes(final, rough, posterior)
             if reached := self._reweight(posterior, final):
                 return reached

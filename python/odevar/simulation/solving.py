@@ -160,7 +160,8 @@ class _Run:
         return FailedSolveError(
             f"The solution overflowed or turned NaN near t = {moment:.10g}, so it has no value at "
             f"t = {first_bad:.10g}. {step} the model and its parameter values for a blow-up, a "
-            "division by zero, or the root or logarithm of a negative number."
+            "division by zero, or the root or logarithm of a negative number. For a state that "
+            "touches 0, write sqrt(max(x, 0))."
         )
 
 

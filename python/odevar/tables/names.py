@@ -78,7 +78,8 @@ def names_clock_of(clock: str, date: str) -> bool:
 
 def counts_minutes(heading: str) -> bool:
     """Whether 1:30 under this name or unit is a minute and a half."""
-    return _MINUTES_FIRST.search(heading[:200].casefold()) is not None
+    text = heading[:200].casefold()
+    return bool(_MINUTES_FIRST.search(text)) and not re.search(r"\b(h|hh|hrs?|hours?)\b", text)
 
 
 def calendar_periods(name: str) -> tuple[int, ...]:

@@ -53,7 +53,7 @@ class KalmanTracker final : public ErrorTracker {
       spread_[0][p] = kSpread * scale;
     }
     drift_sd_.assign(spread_);
-    if (!positive_.empty()) checker_.bind(parameters);
+    checker_.bind(parameters);
     history_.clear();
     if (keeps_history_) set_identity(link_);
   }
@@ -104,7 +104,8 @@ class KalmanTracker final : public ErrorTracker {
       update_factor(p);
     }
     std::swap(factor_, next_factor_);
-    if (!observation.measurements.empty()) correct(leg, forecast, integrator.edit_state());
+    if (!observation.measurements.empty())
+      correct(leg, observation, forecast, integrator.edit_state());
     if (!keeps_history_) return;
     history_.back().x.assign(integrator.state());
     history_.back().factor.assign(factor_);
@@ -178,15 +179,24 @@ class KalmanTracker final : public ErrorTracker {
     }
   }
 
-  // A nonlinear mean can turn negative although its linearisation does not. Such a lane stays put.
-  void correct(const Leg& leg, const Forecast& before, Rows& x) {
-    for (Index i = 0; i < x.size(); ++i) shift_.data()[i] += x.data()[i];
-    if (positive_.empty()) return x.assign(shift_);
+  // A nonlinear mean can turn negative although its linearisation does not, and a state that
+  // crosses zero can take a logarithm with it. Such a lane stays put.
+  void correct(const Leg& leg, const Observation& observation, const Forecast& before, Rows& x) {
+    Mask crosses = Pack(0.0) < 0.0;
+    for (Index i = 0; i < x.size(); ++i) {
+      shift_.data()[i] += x.data()[i];
+      crosses = crosses | (shift_.data()[i] * x.data()[i] < 0.0);
+    }
+    if (positive_.empty() && !any(crosses)) return x.assign(shift_);
     const Forecast after = checker_.forecast(leg.time, shift_);
     for (Index p = 0; p < packs_; ++p) {
-      Mask spoilt = Pack(0.0) < 0.0;
+      Mask spoilt = Pack(0.0) < 0.0, crossed = spoilt;
       for (int c : positive_) {
         spoilt = spoilt | ((before.arguments(c, p) > 0.0) & !(after.arguments(c, p) >= 0.0));
+      }
+      for (Index i = 0; i < states_; ++i) crossed = crossed | (shift_[i][p] * x[i][p] < 0.0);
+      for (const Measurement& y : observation.measurements) {
+        spoilt = spoilt | (crossed & !is_finite(after.arguments(y.column, p)));
       }
       for (Index i = 0; i < states_; ++i) x[i][p] = where(spoilt, x[i][p], shift_[i][p]);
     }

@@ -17,6 +17,9 @@ struct Model {
   double t0 = 0;
   std::vector<Jump> jumps = {};
   std::vector<double> switches = {};  // times at which the right-hand side jumps or kinks
+  // Optional, for switches that move with the parameters, and for narrow pulses: the positive time
+  // from t to the next place at which an adaptive step must end.
+  FunctionPtr time_to_landmark = nullptr;
 
   int states() const { return rhs->outputs(); }
 
@@ -32,6 +35,9 @@ struct Model {
               "a jump needs one value for each state, from the problem's states and parameters");
       require(jump.time >= t0, "a jump cannot come before t0");
     }
+    require(!time_to_landmark ||
+                (time_to_landmark->outputs() == 1 && time_to_landmark->fits(states(), parameters)),
+            "the time to a landmark is one value, from the problem's states and parameters");
     for (double time : switches) require(!std::isnan(time), "a switch's time is NaN");
   }
 };

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "odevar/numerics/workers.hpp"
+#include "odevar/solver/landmarks.hpp"
 #include "odevar/solver/rosenbrock.hpp"
 #include "odevar/solver/runge_kutta.hpp"
 #include "odevar/solver/step_control.hpp"
@@ -36,6 +37,7 @@ class Integrator {
       stepper_ = std::make_unique<RungeKutta>(*model.rhs, solver, needs);
     }
     if (solver.adaptive()) control_.emplace(solver, stepper_->error_power(), grid.steps());
+    if (control_ && model.time_to_landmark) landmarks_.emplace(*model.time_to_landmark);
   }
 
   // Takes on a block of parameter sets. The caller then fills state(), or calls start().
@@ -43,9 +45,10 @@ class Integrator {
     parameters_ = &parameters;
     const Index packs = parameters.packs();
     for (Rows* vector : {&x_, &other_, &error_, &side_}) vector->reshape(model_.states(), packs);
-    for (Rows* row : {&t_, &h_}) row->reshape(1, packs);
+    for (Rows* row : {&t_, &h_, &elapsed_, &ends_}) row->reshape(1, packs);
     stepper_->bind(parameters);
     if (control_) control_->start(x_);
+    if (landmarks_) landmarks_->bind(parameters);
   }
 
   void start() {
@@ -106,20 +109,26 @@ class Integrator {
 
   void cross_adaptively(const Span& span, StepListener& listener) {
     // Time is counted from the span's start, so that its end is met exactly.
-    elapsed_.reshape(1, x_.packs());
     elapsed_.fill(0.0);
-    Pack *elapsed = elapsed_.data(), *t = t_.data(), *h = h_.data();
-    const StepTimes times{t, h, span.earliest, span.latest};
+    ends_.fill(span.step);
+    Pack *elapsed = elapsed_.data(), *ends = ends_.data(), *t = t_.data(), *h = h_.data();
+    StepTimes times{t, h, span.earliest, span.latest};
     const Mask* accepted = control_->accepted();
-    while (control_->plan(elapsed, span.step, h)) {
+    while (true) {
+      if (landmarks_) {
+        landmarks_->look_ahead(span, elapsed, x_, ends, times);
+        stepper_->restart();
+      }
+      if (!control_->plan(elapsed, ends, h)) return;
       for_packs(x_.packs(), [&](Index p) { t[p] = span.begin + elapsed[p]; });
       attempt(times);
       control_->judge(elapsed, h, x_, other_, error_);
       listener.on_step({*stepper_, times, x_, other_, error_, accepted});
+      control_->keep_signs(other_);
       stepper_->accept(accepted);
       copy_where(accepted, other_.data(), x_.count(), x_.packs(), x_.data());
       for_packs(x_.packs(), [&](Index p) {
-        const Pack reached = where(h[p] == span.step - elapsed[p], span.step, elapsed[p] + h[p]);
+        const Pack reached = where(h[p] == ends[p] - elapsed[p], ends[p], elapsed[p] + h[p]);
         elapsed[p] = where(accepted[p], reached, elapsed[p]);
       });
     }
@@ -150,8 +159,9 @@ class Integrator {
   std::map<const Function*, std::unique_ptr<Evaluator>> jump_evaluators_;
   std::unique_ptr<Stepper> stepper_;
   std::optional<StepControl> control_;
+  std::optional<Landmarks> landmarks_;
   const Rows* parameters_ = nullptr;
-  Rows x_, other_, error_, side_, t_, h_, elapsed_;
+  Rows x_, other_, error_, side_, t_, h_, elapsed_, ends_;
   Index work_since_check_ = 0;
 };
 

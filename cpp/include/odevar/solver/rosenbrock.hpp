@@ -145,7 +145,7 @@ class Rosenbrock final : public Stepper {
     Pack* later = scratch_row_.data();
     for_packs(packs_, [&](Index p) {
       const Pack t = time_[0][p];
-      later[p] = min(t + max(1e-6 * times.h[p], 1e-11 * abs(t)), times.latest);
+      later[p] = min(t + max(1e-6 * times.h[p], 1e-11 * abs(t)), times.latest_of(p));
     });
     rhs_->evaluate(later, x, time_slope_.data());
     for_packs(packs_, [&](Index p) {

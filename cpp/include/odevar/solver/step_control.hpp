@@ -15,10 +15,16 @@ struct Tolerance {
   ODEVAR_INLINE Pack floor(Pack low, Pack high, Pack largest) const {
     if (atol > 0) return atol;
     const Pack peak = max(high, -low);
-    const Mask is_followed = (low * high == 0.0) & (peak > 1e-8 * largest);
     const Pack coarse = fma(1e-6 * rtol, peak, fma(1e-10 * rtol + 1e-16, largest, 1e-40));
-    return where(is_followed, std::min(rtol * rtol, 1e-6) * rtol * peak, coarse);
+    return where(is_followed(low, high, largest), depth() * peak, coarse);
   }
+
+  static ODEVAR_INLINE Mask is_followed(Pack low, Pack high, Pack largest) {
+    return (low * high == 0.0) & (max(high, -low) > fma(1e-12, largest, 1e-35));
+  }
+
+  // The absolute tolerance of a followed state, as a share of its peak.
+  double depth() const { return std::min(rtol * rtol, 1e-6) * rtol; }
 };
 
 class StepControl {
@@ -43,11 +49,11 @@ class StepControl {
     running_.resize(packs_);
   }
 
-  // Sets the next attempt's steps. False when every lane has reached `end` or failed.
-  bool plan(const Pack* t, double end, Pack* h) {
+  // Sets the next attempt's steps. False when every lane has reached its end or failed.
+  bool plan(const Pack* t, const Pack* ends, Pack* h) {
     bool any_running = false;
     for (Index p = 0; p < packs_; ++p) {
-      const Pack left = end - t[p], proposed = proposed_[0][p];
+      const Pack left = ends[p] - t[p], proposed = proposed_[0][p];
       running_[p] = (left > 0.0) & (proposed > 0.0);
       any_running |= any(running_[p]);
       // Two equal steps are better than a long one and a sliver.
@@ -75,6 +81,25 @@ class StepControl {
       accepted_[p] = running & passes & !gives_up;
       if (!any(gives_up)) continue;
       for (Index i = 0; i < x.count(); ++i) x[i][p] = where(gives_up, kNaN, x[i][p]);
+    }
+  }
+
+  // A state that has decayed to its tolerance can cross zero by error alone, and its logarithm
+  // would lose a sound particle. Reflecting it changes it by no more than that error.
+  void keep_signs(Rows& next) const {
+    if (tolerance_.atol > 0) return;
+    const double reach = 2 * tolerance_.depth() * std::sqrt(static_cast<double>(next.count()));
+    for (Index i = 0; i < next.count(); ++i) {
+      const Pack *low = lowest_[i], *high = highest_[i];
+      Pack* after = next[i];
+      for (Index p = 0; p < packs_; ++p) {
+        const Pack peak = low[p] + high[p];
+        const Mask crossed = (after[p] * peak < 0.0) & (low[p] * high[p] == 0.0);
+        if (!any(crossed)) continue;
+        const Mask is_noise = Tolerance::is_followed(low[p], high[p], largest_[0][p]) &
+                              (abs(after[p]) < reach * abs(peak));
+        after[p] = where(crossed & is_noise, -after[p], after[p]);
+      }
     }
   }
 

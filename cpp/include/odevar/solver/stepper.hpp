@@ -12,11 +12,16 @@ struct StepTimes {
   const Pack* t;
   const Pack* h;
   double earliest, latest;
+  const Pack *own_earliest = nullptr, *own_latest = nullptr;  // each lane's, in their place
+
+  Pack earliest_of(Index p) const { return own_earliest ? own_earliest[p] : Pack(earliest); }
+  Pack latest_of(Index p) const { return own_latest ? own_latest[p] : Pack(latest); }
 
   void at(double node, Rows& times) const {
     Pack* out = times.data();
-    for_packs(times.packs(),
-              [&](Index p) { out[p] = min(max(fma(node, h[p], t[p]), earliest), latest); });
+    for_packs(times.packs(), [&](Index p) {
+      out[p] = min(max(fma(node, h[p], t[p]), earliest_of(p)), latest_of(p));
+    });
   }
 };
 
