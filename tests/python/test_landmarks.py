@@ -1,4 +1,4 @@
-"""Adaptive steps pass over neither a window at an unknown time nor a narrow pulse."""
+"""Adaptive steps pass over no window at an unknown time, narrow pulse or pole."""
 
 import numpy as np
 import pytest
@@ -10,12 +10,12 @@ SOLVERS = [None, *(ov.Solver(m, rtol=1e-5) for m in ("dopri5", "bosh3", "rosenbr
 INPUTS = {"u": ov.Input([0, 0.01, 0.02], [0, 1, 0])}
 
 
-def integrals(rate, at, width, solver, error=None):
-    """The integral of the rate over [0, 96], read back from the likelihood of observing -1."""
+def integrals(rate, at, width, solver, error=None, end=96):
+    """The integral of the rate over [0, end], read back from the likelihood of observing -1."""
     model = ov.Model({"x": rate}, {"x": 0}, inputs=INPUTS if "u(" in rate else {})
     params = {"c": stats.uniform(0, 96), "w": stats.uniform(0, 1)}
     problem = ov.Problem(
-        model, ov.Data([96], {"y": [-1]}), {"y": ov.Normal("x", 1)}, params, solver
+        model, ov.Data([end], {"y": [-1]}), {"y": ov.Normal("x", 1)}, params, solver
     )
     values = ov.log_likelihood(problem, {"c": at, "w": width}, error)
     return np.sqrt(-2 * (values - stats.norm.logpdf(0))) - 1
@@ -36,6 +36,7 @@ def integrals(rate, at, width, solver, error=None):
         ("exp(-((t % 24 - c) / w)^2) / w", 4 * np.sqrt(np.pi)),
         ("exp(-((t - c) / w)^4) / w", 2 * special.gamma(1.25)),
         ("exp(-abs(t - c) / w) / w", 2),
+        ("exp(-130 * cos(pi * (t - c) / 24)^2) + 0 * w", 96 * special.i0e(65)),
         ("(1 + ((t - c) / w)^2)^-2 / w", np.pi / 2),
     ],
 )
@@ -85,3 +86,55 @@ def test_an_infusion_of_unknown_start_and_length_has_the_closed_forms_posterior(
     result = ov.fit(problem, seed=1)
     assert result.log_evidence == pytest.approx(np.log(weights.mean()), abs=0.15)
     assert result.draws["lag"].mean() == pytest.approx(np.average(lag, weights=weights), abs=0.02)
+
+
+def test_a_window_around_the_crest_of_a_sine_with_unknown_phase_is_found():
+    found = integrals("w * (sin(pi * (t - c) / 12) > 0.99)", np.linspace(0, 24, 61), 1, None)
+    np.testing.assert_allclose(found, 96 * np.arccos(0.99) / np.pi, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["dopri5", "bosh3", "rosenbrock"])
+@pytest.mark.parametrize("half", [1e-2, 1e-3])
+def test_a_substrate_that_runs_out_does_not_jump_its_pole(method, half):
+    t, model = np.arange(1.0, 11), ov.Model({"x": "-k * x / (K + x)"}, {"x": 5})
+    for k in np.linspace(0.6, 3, 13):
+        exact = half * special.wrightomega(np.log(5 / half) + (5 - k * t) / half)
+        found = ov.solve(model, {"k": k, "K": half}, t, ov.Solver(method, rtol=1e-3))
+        np.testing.assert_allclose(found["x"], exact, atol=0.01)
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=str)
+def test_a_kink_within_rounding_of_an_observation_changes_nothing(solver):
+    days, model = np.arange(1, 31), ov.Model({"x": "max(sin(2 * pi * t / 24), 0)"}, {"x": 0})
+    found = ov.solve(model, {}, 24.0 * days, solver)["x"]
+    np.testing.assert_allclose(found, 24 / np.pi * days, rtol=1e-3)
+
+
+FORMS = [
+    *("({} + {})", "({} - {})", "({} * {})", "min({}, {})", "max({}, {})", "abs({})", "(-{})"),
+    *("tanh({})", "sin({})", "exp(-({})^2)", "({} / (9 + x))", "where(t < c, {}, {})"),
+    *("({} * (t % 1 < w))", "({} * floor(t - c))"),
+]
+
+
+def random_rate(rng, depth):
+    if depth == 0:
+        return rng.choice(["t", "(t - c)", "c", "w", "0.5", "x"])
+    return rng.choice(FORMS).format(random_rate(rng, depth - 1), random_rate(rng, depth - 1))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_with_any_forcing_adaptive_steps_agree_with_a_fine_fixed_step(seed):
+    rate = f"tanh({random_rate(np.random.default_rng(seed), 3)}) - x + 0 * c * w"
+    at, fine = [0.3, 1.1, 2.6], ov.Solver("rk4", step=0.002)
+    expected = [
+        ov.solve(ov.Model({"x": rate}, {"x": 0}), {"c": c, "w": 0.4}, [4], fine) for c in at
+    ]
+    found = integrals(rate, at, 0.4, None, end=4)
+    np.testing.assert_allclose(found, [each.x.item() for each in expected], atol=1e-4)
+
+
+def test_a_state_can_leave_zero_at_a_kink_that_depends_on_it():
+    at = np.array([1.6, 2.1, 2.6])
+    found = integrals("max(t - c, w * x)", at, 0.4, None, end=4)
+    np.testing.assert_allclose(found, (4 - at) ** 2 / 2, rtol=1e-6)

@@ -65,3 +65,44 @@ def test_an_explicit_method_on_a_very_stiff_system_is_refused():
     problem = ov.Problem(model, data, {"y": ov.Normal("z", 0.1)}, {"k": PRIOR}, ov.Solver("heun"))
     with pytest.raises(ov.InferenceError, match=r"stiff.*rosenbrock"):
         ov.fit(problem, particles=500, seed=1)
+
+
+@pytest.mark.parametrize("rate", [3.7, 4, 4.3])
+def test_a_decay_through_seventeen_decades_is_not_fitted_by_the_coarse_solvers_floor(rate):
+    t = T[:10]
+    y = np.exp(-rate * t + 0.1 * np.random.default_rng(0).normal(size=10))
+    model, observe = ov.Model({"x": "-k * x"}, {"x": 1}), {"y": ov.LogNormal("x", 0.1)}
+    result = ov.fit(
+        ov.Problem(model, ov.Data(t, {"y": y}), observe, {"k": stats.uniform(0, 8)}), seed=1
+    )
+    assert result.draws["k"].mean() == pytest.approx(-(t @ np.log(y)) / (t @ t), abs=0.001)
+
+
+@pytest.mark.parametrize("error", [ov.NoError(), ov.KalmanError()], ids=str)
+def test_a_forecast_through_a_deep_trough_comes_back_up(error):
+    model, t = ov.Model({"x": "where(t < 30, -k, k) * x"}, {"x": 1e9}), T[:5]
+    data, observe = ov.Data(t, {"y": 1e9 * np.exp(-t)}), {"y": ov.LogNormal("x", 0.05)}
+    result = ov.fit(ov.Problem(model, data, observe, {"k": stats.uniform(0, 3)}), error, seed=1)
+    np.testing.assert_allclose(result.predict([60]).band("x"), 1e9, rtol=1e-3)
+
+
+def test_a_switch_that_chatters_is_named():
+    model, t = ov.Model({"x": "P * (x < 1) - 1"}, {"x": 0}), np.array([0.5, 3, 6])
+    data, observe = ov.Data(t, {"y": [0.5, 1.003, 0.998]}), {"y": ov.Normal("x", 1e-4)}
+    problem = ov.Problem(
+        model, data, observe, {"P": stats.uniform(1.5, 1)}, ov.Solver("euler", 0.01)
+    )
+    with pytest.warns(ov.InferenceWarning) as caught:
+        result = ov.fit(problem, ov.NoError(), 256, seed=1)
+    assert any("chattering" in str(warning.message) for warning in caught)
+    assert "chattering" in str(result.summary())
+
+
+def test_a_small_stiff_part_of_the_prior_is_kept(monkeypatch):
+    """k and -k fit alike. The probe for stiffness, which sees few draws, is made to miss it."""
+    monkeypatch.setattr("odevar.inference.solver_choice.is_stiff", lambda *arguments: False)
+    model = ov.Model({"x": "-k^2 * x", "z": "where(k > 0, 1e6, 1) * (x - z)"}, {"x": 1, "z": 1})
+    data = ov.Data(T[:9], {"y": np.exp(-T[:9] / 4)})
+    problem = ov.Problem(model, data, {"y": ov.Normal("x", 0.05)}, {"k": stats.norm()})
+    result = ov.fit(problem, particles=1000, seed=1)
+    assert np.mean(result.draws["k"] > 0) == pytest.approx(0.5, abs=0.1)

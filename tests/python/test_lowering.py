@@ -114,3 +114,10 @@ def test_spare_names_pass_unless_they_look_misspelt():
     assert lowered(PAIR, {"k": 1, "sigma": 2}).values.shape == (1, 0)
     with pytest.raises(InputError, match="Did you mean 'rate'"):
         lowered(Model(lambda t, x, rate=1.0: -rate * x, {"x": 1}), {"rat": 2})
+
+
+@pytest.mark.parametrize("window", ["t % 1 < 0.4", "-t % 1 > 0.6"])
+@pytest.mark.parametrize("periods", [1, 2, 4])
+def test_the_first_and_last_windows_close_when_the_span_is_whole_periods(window, periods):
+    closing = [time for time in switches(window, end=periods) if 0.1 < time % 1 < 0.9]
+    np.testing.assert_allclose(closing, np.arange(periods) + 0.4)

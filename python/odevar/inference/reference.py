@@ -1,10 +1,12 @@
 """The accurate likelihood at a few posterior draws, against which solvers are tried."""
 
+import dataclasses
+
 import numpy as np
 
 from odevar.arrays import Floats
 from odevar.definition import Solver
-from odevar.inference.engine import NO_ERROR, Engine
+from odevar.inference.engine import Engine
 from odevar.inference.sampling import Posterior, Sampling
 from odevar.inference.solver_choice import refinements
 from odevar.inference.unknowns import Priors
@@ -12,8 +14,11 @@ from odevar.spec import ErrorSpec
 
 # A mean gap in log likelihood this small moves a mean by about as many posterior sds.
 NEGLIGIBLE_GAP = 0.05
-CAREFUL_RTOL = 1e-6
-_FEW_FAILURES = 0.005
+_CAREFUL_RTOL, _FINEST_RTOL = 1e-6, 1e-12
+OUT_OF_REACH = (
+    "No solver reaches the accuracy that these data need. A rate that switches on a state, as "
+    "in (x < 20), may be chattering: smooth it, as in (1 + tanh((20 - x) / 0.1)) / 2."
+)
 
 
 class Reference:
@@ -26,13 +31,17 @@ class Reference:
         self.rtol = min(1e-5, max((posterior.solver.rtol or 1) / 30, 1e-12))
         self.values = self.at(self.sets)
         other = posterior.log_likelihood[self.part]
+        self.is_out_of_reach = False
         while gap_between(other, self.values) > NEGLIGIBLE_GAP and self.rtol > 1e-11:
-            self.rtol /= 30
-            other, self.values = self.values, self.at(self.sets)
+            finer = self.at(self.sets, self.rtol / 30)
+            if np.mean(np.isfinite(self.values) & ~np.isfinite(finer)) > 0.25:
+                self.is_out_of_reach = True
+                break
+            other, self.values, self.rtol = self.values, finer, self.rtol / 30
 
-    def at(self, sets: Floats) -> Floats:
+    def at(self, sets: Floats, rtol: float | None = None) -> Floats:
         own = sets[: self.engine.spec.parameters]
-        return self.engine.accurate_log_likelihood(own, self.rtol, self.stiff)
+        return self.engine.accurate_log_likelihood(own, rtol or self.rtol, self.stiff)
 
     def gap(self, solver: Solver, error: ErrorSpec, sets: Floats | None = None) -> float:
         """`sets` are the reference's own with a row added, where the error model needs one."""
@@ -48,29 +57,55 @@ class Reference:
         return solver
 
 
-def loses_sound_draws(sampling: Sampling, posterior: Posterior, error: ErrorSpec) -> bool:
-    """Whether the solver fails on prior draws that, solved accurately, are among the best.
+def underrated_sets(sampling: Sampling, posterior: Posterior, error: ErrorSpec) -> Floats:
+    """Good sets outside the posterior, at which its solver fails or errs badly.
 
-    The posterior's own draws cannot show that, since they are the ones that survived.
+    The posterior's own draws cannot show that, since they gather where the solver works.
     """
-    if posterior.failed_share < _FEW_FAILURES or not sampling.problem.priors:
-        return False
-    engine = sampling.engine
-    sets = Priors(sampling.problem.priors.values()).draw(512, sampling.seed)
-    plain = ErrorSpec("kalman") if error.kind == "kalman" else NO_ERROR
-    values = engine.likelihood(posterior.solver, plain).evaluate(sets)
-    lost = ~np.isfinite(values)
-    if not lost.any():
-        return False
-    left, rtol = sets[:, lost][:, :128], min(CAREFUL_RTOL, posterior.solver.rtol or 1)
-    # Most lost draws are wild, so each gets few steps.
-    for method in ("dopri5", "rosenbrock"):
-        retried = engine.explain(left, Solver(method, rtol=rtol, max_steps=1_000))
-        if retried.log_likelihood.max() > np.sort(values)[-16]:
-            return True
-        if not (left := left[:, retried.capped]).size:
-            break
-    return False
+    priors, engine = sampling.problem.priors, sampling.engine
+    if not priors:
+        return posterior.sets[:, :0]
+    nearby = posterior.nearby(priors.values(), 64, reach=3)
+    distant = Priors(priors.values()).draw(192, sampling.seed)
+    of_error_model = np.resize(posterior.sets[len(priors) :], (int(error.inferred), 192))
+    sets = np.hstack([nearby, np.vstack([distant, of_error_model])])
+    values = engine.likelihood(posterior.solver, error).evaluate(sets)
+    accurate = _carefully(engine, sets[: len(priors)], posterior.solver)
+    shortfall = np.maximum(posterior.log_likelihood.max() - accurate, 0)
+    is_good = shortfall <= max(np.sort(shortfall[-192:])[5], 10)
+    return sets[:, is_good & (values < accurate - 3 - shortfall)]
+
+
+def sample_soundly(
+    sampling: Sampling, priors: Priors, solver: Solver, error: ErrorSpec
+) -> Posterior:
+    """Improves an adaptive solver for as long as it keeps the particles from good sets."""
+    while True:
+        posterior = sampling.run(priors, solver, error)
+        if not (missed := underrated_sets(sampling, posterior, error)).size:
+            return posterior
+        if sampling.engine.explain(missed, solver, error).capped.any():
+            better = dataclasses.replace(solver, method="rosenbrock")
+        else:
+            better = dataclasses.replace(solver, rtol=_much_finer(solver))
+        if better == solver:
+            return posterior
+        solver = better
+
+
+def _much_finer(solver: Solver) -> float:
+    return max(min(_CAREFUL_RTOL, float(f"{(solver.rtol or 1) / 1e3:.3g}")), _FINEST_RTOL)
+
+
+def _carefully(engine: Engine, sets: Floats, solver: Solver) -> Floats:
+    """Many draws from a prior are wild, so each gets few steps."""
+    values, left = np.empty(sets.shape[1]), np.arange(sets.shape[1])
+    for method in ("dopri5", "rosenbrock")[solver.method == "rosenbrock" :]:
+        if left.size:
+            tight = Solver(method, rtol=_much_finer(solver), max_steps=2_000)
+            explained = engine.explain(sets[:, left], tight)
+            values[left], left = explained.log_likelihood, left[explained.capped]
+    return values
 
 
 def gap_between(first: Floats, second: Floats) -> float:

@@ -63,13 +63,8 @@ def check_failures(
     problem: Problem, engine: Engine, posterior: Posterior, error: ErrorSpec
 ) -> Findings:
     """Tries sets a little way from the draws. Failures there may have cut the posterior off."""
-    sets = posterior.sets[:, posterior.spaced(128)]
-    nearby = sets + 0.3 * (np.roll(sets, 1, axis=1) - np.roll(sets, 2, axis=1))
-    nearby[len(problem.priors) :] = sets[len(problem.priors) :]
-    inside = np.ones(sets.shape[1], dtype=bool)
-    for row, prior in zip(nearby, problem.priors.values(), strict=False):
-        inside &= (row > prior.spec.low) & (row < prior.spec.high)
-    failures = engine.explain(nearby[:, inside], posterior.solver, error).failures
+    nearby = posterior.nearby(problem.priors.values(), 128, reach=0.3)
+    failures = engine.explain(nearby, posterior.solver, error).failures
     failed = failures[[_is_due_to_the_solve(problem, *each) for each in failures.tolist()]]
     share = len(failed) / max(len(failures), 1)
     messages = []

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from odevar.arrays import Floats
 from odevar.definition import Problem, Solver
+from odevar.definition.priors import Prior
 from odevar.exceptions import InferenceError, NoSurvivorsError
 from odevar.inference.distributed import distributed_likelihood
 from odevar.inference.engine import Engine
@@ -43,6 +44,16 @@ class Posterior:
     def spaced(self, count: int) -> slice:
         """About `count` sets, from all islands."""
         return slice(None, None, max(self.sets.shape[1] // count, 1))
+
+    def nearby(self, priors: Iterable[Prior], count: int, reach: float) -> Floats:
+        """Draws moved by `reach` times the gap between two others, that the priors allow."""
+        sets = self.sets[:, self.spaced(count)].copy()
+        moves = reach * (np.roll(sets, 1, axis=1) - np.roll(sets, 2, axis=1))
+        inside = np.ones(sets.shape[1], dtype=bool)
+        for row, move, prior in zip(sets, moves, priors, strict=False):
+            row += move
+            inside &= (row > prior.spec.low) & (row < prior.spec.high)
+        return sets[:, inside]
 
     def reweighted(self, solver: Solver, sets: Floats, values: Floats, seed: int) -> Self | None:
         """The posterior under a likelihood with these values, if it is close enough to reach."""

@@ -13,11 +13,12 @@ from odevar.definition import Solver
 from odevar.exceptions import NoSurvivorsError
 from odevar.inference.engine import NO_ERROR
 from odevar.inference.reference import (
-    CAREFUL_RTOL,
     NEGLIGIBLE_GAP,
+    OUT_OF_REACH,
     Reference,
     gap_between,
-    loses_sound_draws,
+    sample_soundly,
+    underrated_sets,
 )
 from odevar.inference.sampling import Posterior, Sampling
 from odevar.inference.solver_choice import COARSE_RTOL, refinements, round_down, with_method
@@ -53,10 +54,16 @@ class _Comparison:
 def measure_effect(sampling: Sampling, posterior: Posterior, error: ErrorSpec) -> SolverEffect:
     solver = sufficient = posterior.solver
     reference = well_placed = Reference(sampling.engine, posterior)
+    if reference.is_out_of_reach:
+        unknown = dict.fromkeys(("sufficient_step", "sufficient_rtol"))
+        doubt = f"The solver's effect could not be measured. {OUT_OF_REACH}"
+        return SolverEffect({"solver_share": {}, "solver_shift": {}} | unknown, doubt, reference)
     sets = accurate = reference.sets
     own = posterior.log_likelihood[reference.part]
     weights = _normalised(reference.values - own)
-    is_cut = loses_sound_draws(sampling, posterior, error)
+    # A solver that fit chose in full has passed this check on the way.
+    is_given = sampling.problem.solver is not None
+    is_cut = is_given and underrated_sets(sampling, posterior, error).size > 0
     negligible = gap_between(reference.values, own) < NEGLIGIBLE_GAP and not is_cut
     if not negligible:
         sufficient = _sufficient_solver(solver, error, reference)
@@ -102,10 +109,7 @@ def _sample_accurately(sampling: Sampling, reference: Reference) -> Posterior | 
         sampling, particles=units * core.sampler_unit, show=lambda share: None
     )
     try:
-        found = smaller.run(priors, reference.refine(rough, NO_ERROR), NO_ERROR)
-        if loses_sound_draws(smaller, found, NO_ERROR):
-            return smaller.run(priors, dataclasses.replace(rough, rtol=CAREFUL_RTOL), NO_ERROR)
-        return found
+        return sample_soundly(smaller, priors, reference.refine(rough, NO_ERROR), NO_ERROR)
     except NoSurvivorsError:
         return None
 

@@ -8,7 +8,7 @@ import numpy as np
 from odevar.arrays import Floats
 from odevar.definition import ErrorModel, KalmanError, MarkovError, Solver
 from odevar.exceptions import InferenceError
-from odevar.inference.reference import CAREFUL_RTOL, Reference, loses_sound_draws
+from odevar.inference.reference import OUT_OF_REACH, Reference, sample_soundly
 from odevar.inference.sampling import Inspector, Posterior, Sampling
 from odevar.inference.solver_choice import COARSE_RTOL, is_complete, refinements, with_method
 from odevar.inference.unknowns import Priors, error_spec, hyperpriors
@@ -62,11 +62,11 @@ class _Strategy:
         rough = Solver(given.method if is_implicit else None, rtol=COARSE_RTOL)
         rough = self.fill_in(dataclasses.replace(rough, max_steps=given.max_steps))
         for _ in range(_MOST_RESTARTS):
-            posterior = self._sampling.run(self._own, rough, self._plain)
-            if loses_sound_draws(self._sampling, posterior, self._plain):
-                rough = dataclasses.replace(rough, rtol=CAREFUL_RTOL)
-                posterior = self._sampling.run(self._own, rough, self._plain)
+            posterior = sample_soundly(self._sampling, self._own, rough, self._plain)
+            rough = posterior.solver
             reference = Reference(self._engine, posterior)
+            if reference.is_out_of_reach:
+                raise InferenceError(OUT_OF_REACH)
             final = self._refine(self._coarsest(given, rough), reference, self._spec)
             if final.step is not None:
                 if rough.method == "rosenbrock" and reference.gap(final, self._plain) > 1:

@@ -10,11 +10,13 @@ from odevar.arrays import Floats
 from odevar.checks import choice, shown, times
 from odevar.definition import ErrorModel, KalmanError, NoError, Problem, Solver
 from odevar.exceptions import InputError
+from odevar.inference.solver_choice import is_complete
 from odevar.simulation.paths import Paths, with_stiff_fallback
 from odevar.spec import ExperimentSpec, ProblemSpec
 
 _STEPS_OVER_THE_DATA = 10_000  # the core's default cap
 _MOST_STEPS_AHEAD = 2_000_000
+_RTOL_AHEAD = 1e-6
 _SHORTER_TRIES = 8
 
 
@@ -69,7 +71,7 @@ class Timeline:
         observed = order < kept
         self.spec.values[observed] = data.values[:kept]
         self.spec.censoring[observed] = data.censoring[:kept]
-        solver = _for_horizon(setting.solver, data, float(t.max()))
+        solver = _for_horizon(setting.solver, problem.solver, data, float(t.max()))
         solvers = with_stiff_fallback(solver, problem.solver)
         spec = ProblemSpec(problem.spec.parameters, (self.spec,))
         self.paths = Paths(spec, solvers, setting.error, setting.threads)
@@ -98,10 +100,12 @@ class Timeline:
             x[:length, :, failed] = shorter.paths.true(sets[:, failed], seed ^ int(length))
 
 
-def _for_horizon(solver: Solver, data: ExperimentSpec, end: float) -> Solver:
-    """An adaptive solver's cap on steps was meant for the data's span, so it grows with it."""
-    if solver.step is not None:
+def _for_horizon(solver: Solver, given: Solver | None, data: ExperimentSpec, end: float) -> Solver:
+    """An adaptive solver's cap on steps, and an rtol that fit chose, were meant for the data."""
+    if solver.rtol is None:
         return solver
+    if end > data.times[-1] and not is_complete(given):
+        solver = dataclasses.replace(solver, rtol=min(solver.rtol, _RTOL_AHEAD))
     cap, span = solver.max_steps or _STEPS_OVER_THE_DATA, float(data.times[-1]) - data.t0
     stretch = min((end - data.t0) / span if span else math.inf, _MOST_STEPS_AHEAD)
     wanted = min(math.ceil(2 * cap * stretch), _MOST_STEPS_AHEAD) if stretch > 1 else cap

@@ -1,7 +1,7 @@
 """Times that an adaptive step must not pass, where no list of them can be made in advance.
 
-These are the switches whose times depend on unknown parameters, and the flanks of smooth pulses.
-Both follow from nodes that are, around the present time, polynomials in t of degree 1 or 2.
+These are the switches whose times depend on unknown parameters, the flanks of smooth pulses, and
+the approach to a pole. All follow from nodes that are, for now, polynomials in t of degree 1 or 2.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,6 +21,8 @@ _SHIFTING = ("add", "subtract", "where", "min", "max")
 _SHAPING = ("exp", "tanh", "atan")
 _RAMP_LEVELS = (-16, -4, 0, 4, 16)  # of a linear argument
 _PULSE_WIDTHS = (-6, -3, 0, 3)  # from the vertex of a quadratic
+_PHASE_STEP = np.pi / 8
+_POLE_SHARE = 0.4
 _MOST_PULSES = 64  # more of them overlap, as when a source moves along a grid
 
 Polynomial = list[Any]  # symbols: the coefficients of 1, s and s^2, at the time t + s
@@ -29,8 +31,14 @@ Polynomial = list[Any]  # symbols: the coefficients of 1, s and s^2, at the time
 def time_to_landmark(graph: Graph, outputs: Sequence[int], start: float) -> int | None:
     """The node of the time from t to the next landmark. None if there never is one."""
     nodes = graph.reachable(outputs)
-    if not any(graph.nodes[index][0] == "time" for index in nodes):
-        return None
+    operations = {graph.nodes[index][0] for index in nodes}
+    waits = _forcing(graph, nodes, start) if "time" in operations else []
+    waits += _poles(graph, nodes, outputs) if "divide" in operations else []
+    ahead = [(wait > 0).where(wait, _NEVER) for wait in waits]
+    return reduce(minimum, ahead).node if ahead else None
+
+
+def _forcing(graph: Graph, nodes: list[int], start: float) -> list[Symbol]:
     polynomials: dict[int, Polynomial] = {}
     moving: set[int] = set()  # the nodes that depend on an unknown parameter
     shifted: set[int] = set()  # those that centre on a time other than 0, unlike exp(-k t)
@@ -51,9 +59,49 @@ def time_to_landmark(graph: Graph, outputs: Sequence[int], start: float) -> int 
             polynomials[index] = [Symbol(graph, index), *terms]
         elif index in shifted and (waits := list(_pulses(operation, inner))):
             pulses.append(waits)
-    waits = [*switches, *chain(*pulses if len(pulses) <= _MOST_PULSES else ())]
-    ahead = [(wait > 0).where(wait, _NEVER) for wait in waits]
-    return reduce(minimum, ahead).node if ahead else None
+    pulses += _cycles(graph, nodes, polynomials, moving)
+    return [*switches, *chain(*pulses if len(pulses) <= _MOST_PULSES else ())]
+
+
+def _cycles(
+    graph: Graph, nodes: list[int], polynomials: dict[int, Polynomial], moving: set[int]
+) -> list[list[Symbol]]:
+    """Stops all through each period of a sine that is made into pulses or moving windows."""
+    phases: dict[int, frozenset[int]] = {}  # of the sines in each node that depends on no state
+    sharpened: set[int] = set()
+    for index in nodes:
+        operation, operands, _ = graph.nodes[index]
+        if operation == "state" or not all(operand in phases for operand in operands):
+            continue
+        phases[index] = frozenset().union(*(phases[operand] for operand in operands))
+        is_steep_power = operation == "power" and graph.value(operands[1]) not in (2, 3)
+        if operation in _SHAPING or is_steep_power or (operation in _COMPARING and index in moving):
+            sharpened |= phases[index]
+        if operation in ("sin", "cos") and len(polynomials.get(operands[0], ())) == 2:
+            phases[index] |= {operands[0]}
+    parts = ([term / _PHASE_STEP for term in polynomials[phase]] for phase in sorted(sharpened))
+    return [_switches("floor", [part], None) for part in parts]
+
+
+def _poles(graph: Graph, nodes: list[int], outputs: Sequence[int]) -> list[Symbol]:
+    """The time in which each denominator that is linear in the states loses a part of its value.
+
+    S / (K + S) is near 1 on both sides of its pole, so no error estimate sees a step across it.
+    """
+    divisors = {graph.nodes[i][1][1] for i in nodes if graph.nodes[i][0] == "divide"}
+    if len(divisors) > _MOST_PULSES:
+        return []
+    lines: dict[int, Polynomial] = {}
+    for index in graph.reachable(divisors):
+        operation, operands, payload = graph.nodes[index]
+        if operation == "state":
+            lines[index] = [Symbol(graph, index), Symbol(graph, outputs[payload])]
+        elif operation != "time" and all(operand in lines for operand in operands):
+            terms = _terms(graph, index, [lines[operand] for operand in operands])
+            if terms is not None and len(terms) <= 1:
+                lines[index] = [Symbol(graph, index), *terms]
+    falling = (lines[index] for index in sorted(divisors) if len(lines.get(index, ())) == 2)
+    return [-_POLE_SHARE * value / slope for value, slope in falling]
 
 
 def _terms(graph: Graph, index: int, inner: list[Polynomial]) -> Polynomial | None:

@@ -49,8 +49,8 @@ def find_switches(graph: Graph, outputs: Sequence[int], start: float, end: float
             continue
         breaks[index] = _merged([breaks[operand] for operand in operands])
         if switching and end > start:
-            edges = np.unique(np.concatenate([[start], breaks[index], [end]]))
-            found.append(_switches_of(graph, index, edges, max(inner) == _CURVED))
+            pieces = _pieces(breaks[index], start, end)
+            found.append(_switches_of(graph, index, pieces, max(inner) == _CURVED))
             breaks[index] = _merged([breaks[index], found[-1]])
     return Switches(_merged(found), unknown)
 
@@ -89,7 +89,14 @@ def _check_count(count: float) -> None:
         )
 
 
-def _switches_of(graph: Graph, index: int, edges: Floats, curved: bool) -> Floats:
+def _pieces(breaks: Floats, start: float, end: float) -> tuple[Floats, Floats]:
+    """Where each piece starts and ends, clear of every break, even one at `start` or `end`."""
+    margin = 2 * _ROUNDING * np.abs(breaks) + 1e-300
+    starts, ends = np.append(start, breaks + margin), np.append(breaks - margin, end)
+    return starts[starts < ends], ends[starts < ends]
+
+
+def _switches_of(graph: Graph, index: int, pieces: tuple[Floats, Floats], curved: bool) -> Floats:
     operation, operands, table = graph.nodes[index]
     nodes = graph.reachable(operands)
 
@@ -101,21 +108,17 @@ def _switches_of(graph: Graph, index: int, edges: Floats, curved: bool) -> Float
 
     levels = None if operation == "floor" else table.knots if table else np.zeros(1)
     with np.errstate(all="ignore"):
-        left, right = _intervals(curve, edges, curved)
+        left, right = _intervals(curve, *pieces, curved)
         return _bisect(curve, *_crossings(curve, left, right, levels))
 
 
-def _intervals(curve: Curve, edges: Floats, curved: bool) -> tuple[Floats, Floats]:
+def _intervals(curve: Curve, starts: Floats, ends: Floats, curved: bool) -> tuple[Floats, Floats]:
     """Intervals that hold no break, and on which the curve is taken to be monotonic."""
-    margin = 2 * _ROUNDING * np.abs(edges[1:-1])
-    starts = np.append(edges[0], edges[1:-1] + margin)
-    ends = np.append(edges[1:-1] - margin, edges[-1])
-    starts, ends = starts[starts < ends], ends[starts < ends]
     if not curved or not starts.size:
         return starts, ends
     fractions = np.linspace(0, 1, max(_SCAN_POINTS // len(starts), 8))[1:-1]
     inside = starts[:, None] + (ends - starts)[:, None] * fractions
-    early = edges[0] + (edges[-1] - edges[0]) * np.geomspace(1e-12, 1, 1024)[:-1]
+    early = starts[0] + (ends[-1] - starts[0]) * np.geomspace(1e-12, 1, 1024)[:-1]
     points = np.unique(np.concatenate([starts, ends, inside.ravel(), early]))
     points = np.union1d(points, _turning_points(curve, points))
     piece = np.searchsorted(starts, points[:-1], side="right") - 1

@@ -114,6 +114,7 @@ class Integrator {
     Pack *elapsed = elapsed_.data(), *ends = ends_.data(), *t = t_.data(), *h = h_.data();
     StepTimes times{t, h, span.earliest, span.latest};
     const Mask* accepted = control_->accepted();
+    const Pack* clock = model_.rhs->uses_time() ? t : nullptr;
     while (true) {
       if (landmarks_) {
         landmarks_->look_ahead(span, elapsed, x_, ends, times);
@@ -122,7 +123,7 @@ class Integrator {
       if (!control_->plan(elapsed, ends, h)) return;
       for_packs(x_.packs(), [&](Index p) { t[p] = span.begin + elapsed[p]; });
       attempt(times);
-      control_->judge(elapsed, h, x_, other_, error_);
+      control_->judge(elapsed, h, clock, x_, other_, error_);
       listener.on_step({*stepper_, times, x_, other_, error_, accepted});
       control_->keep_signs(other_);
       stepper_->accept(accepted);

@@ -63,8 +63,10 @@ class StepControl {
   }
 
   // Decides on an attempt, and proposes the next step. A lane that gives up turns NaN in `x`.
-  void judge(const Pack* t, const Pack* h, Rows& x, const Rows& next, const Rows& error) {
-    measure(t, h, x, next, error);
+  // `clock` is the time as the right-hand side sees it, or null if that has no use for it.
+  void judge(const Pack* t, const Pack* h, const Pack* clock, Rows& x, const Rows& next,
+             const Rows& error) {
+    measure(t, h, clock, x, next, error);
     Pack *proposed = proposed_.data(), *attempts = attempts_.data();
     for (Index p = 0; p < packs_; ++p) {
       const Pack excess = excess_[0][p], shortest = shortest_step(t[p]);
@@ -121,7 +123,8 @@ class StepControl {
   }
 
   // The sum of squares of error / tolerance.
-  void measure(const Pack* t, const Pack* h, const Rows& x, const Rows& next, const Rows& error) {
+  void measure(const Pack* t, const Pack* h, const Pack* clock, const Rows& x, const Rows& next,
+               const Rows& error) {
     const Index packs = packs_;
     const Tolerance tolerance = tolerance_;
     track_ranges(x);
@@ -140,6 +143,10 @@ class StepControl {
         if (any_cornered) {
           const Pack lenient = where(largest[p] > 0.0, max(floor, 1e-6 * largest[p]), 1e300);
           floor = where(h[p] <= shortest_step(t[p]), lenient, floor);
+        }
+        if (clock) {  // no step is more accurate than the rounding of its times
+          const Pack blur = kEpsilon * max(abs(clock[p]), t[p]);
+          floor += min(blur / h[p], 0.1) * abs(after[p] - before[p]);
         }
         const Pack size = max(abs(after[p]), abs(before[p]));
         const Pack ratio = estimate[p] / fma(tolerance.rtol, size, floor);

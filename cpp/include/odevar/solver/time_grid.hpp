@@ -54,7 +54,7 @@ class TimeGrid {
       cover(time, stop == stops.end() ? times.back() : stop->time);
       leg.end_span = static_cast<Index>(spans.size());
       leg.steps = steps_ - leg.first_step;
-      if (now_ > time + slack_) place_inside_last_step(leg);
+      if (regular_ && now_ > time + slack_) place_inside_last_step(leg);
       legs.push_back(leg);
     }
   }
