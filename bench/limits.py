@@ -4,6 +4,7 @@ python bench/limits.py [--only SECTION]...
 """
 
 import argparse
+import compileall
 import functools
 import json
 import subprocess
@@ -139,6 +140,8 @@ def growth() -> str:
 
 
 def imports() -> str:
+    compileall.compile_dir(Path(ov.__file__).parent, quiet=1)  # as pip has done for NumPy
+
     def importing(statement):
         timed = f"import time; t = time.perf_counter(); {statement}; print(time.perf_counter() - t)"
         return lambda: output_of(sys.executable, "-c", timed)
