@@ -4,7 +4,7 @@ import enum
 from collections.abc import Sequence
 
 from odevar.definition import Problem
-from odevar.spec import FAMILIES
+from odevar.spec import FAMILIES, ExperimentSpec
 
 
 class Cause(enum.IntEnum):
@@ -29,18 +29,24 @@ _REASONS = {
 }
 
 
-def describe_row(problem: Problem, row: int, column: int = -1) -> tuple[str, float]:
-    """The place of a row of the core's, which counts over all experiments, and its value."""
+def locate_row(problem: Problem, row: int) -> tuple[str, ExperimentSpec, int]:
+    """The experiment of a row of the core's, which counts over all of them, and its row there."""
     for name, spec in zip(problem.experiments, problem.spec.experiments, strict=True):
         if row < len(spec.times):
-            place = problem.experiments[name].data.place(int(problem.row_order(name)[row]))
-            where = f"t = {spec.times[row]:.10g} ({place})"
-            if column >= 0:
-                where += f", column {problem.columns[column]!r}"
-            where += f" of experiment {name!r}" if name else ""
-            return where, float(spec.values[row, max(column, 0)])
+            return name, spec, row
         row -= len(spec.times)
     raise IndexError(row)
+
+
+def describe_row(problem: Problem, row: int, column: int = -1) -> tuple[str, float]:
+    """The place of a row of the core's, and its value."""
+    name, spec, row = locate_row(problem, row)
+    place = problem.experiments[name].data.place(int(problem.row_order(name)[row]))
+    where = f"t = {spec.times[row]:.10g} ({place})"
+    if column >= 0:
+        where += f", column {problem.columns[column]!r}"
+    where += f" of experiment {name!r}" if name else ""
+    return where, float(spec.values[row, max(column, 0)])
 
 
 def describe_failure(problem: Problem, failure: Sequence[int]) -> str:

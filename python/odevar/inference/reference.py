@@ -8,13 +8,12 @@ from odevar.arrays import Floats
 from odevar.definition import Solver
 from odevar.inference.engine import Engine
 from odevar.inference.sampling import Posterior, Sampling
-from odevar.inference.solver_choice import refinements
+from odevar.inference.solver_choice import much_finer_rtol, refinements
 from odevar.inference.unknowns import Priors
 from odevar.spec import ErrorSpec
 
 # A mean gap in log likelihood this small moves a mean by about as many posterior sds.
 NEGLIGIBLE_GAP = 0.05
-_CAREFUL_RTOL, _FINEST_RTOL = 1e-6, 1e-12
 OUT_OF_REACH = (
     "No solver reaches the accuracy that these data need. A rate that switches on a state, as "
     "in (x < 20), may be chattering: smooth it, as in (1 + tanh((20 - x) / 0.1)) / 2."
@@ -87,14 +86,10 @@ def sample_soundly(
         if sampling.engine.explain(missed, solver, error).capped.any():
             better = dataclasses.replace(solver, method="rosenbrock")
         else:
-            better = dataclasses.replace(solver, rtol=_much_finer(solver))
+            better = dataclasses.replace(solver, rtol=much_finer_rtol(solver))
         if better == solver:
             return posterior
         solver = better
-
-
-def _much_finer(solver: Solver) -> float:
-    return max(min(_CAREFUL_RTOL, float(f"{(solver.rtol or 1) / 1e3:.3g}")), _FINEST_RTOL)
 
 
 def _carefully(engine: Engine, sets: Floats, solver: Solver) -> Floats:
@@ -102,7 +97,7 @@ def _carefully(engine: Engine, sets: Floats, solver: Solver) -> Floats:
     values, left = np.empty(sets.shape[1]), np.arange(sets.shape[1])
     for method in ("dopri5", "rosenbrock")[solver.method == "rosenbrock" :]:
         if left.size:
-            tight = Solver(method, rtol=_much_finer(solver), max_steps=2_000)
+            tight = Solver(method, rtol=much_finer_rtol(solver), max_steps=2_000)
             explained = engine.explain(sets[:, left], tight)
             values[left], left = explained.log_likelihood, left[explained.capped]
     return values

@@ -9,7 +9,7 @@ from odevar.arrays import Floats
 from odevar.definition import Problem
 from odevar.definition.priors import Prior
 from odevar.inference.engine import Engine
-from odevar.inference.failures import Cause, describe_failure
+from odevar.inference.failures import Cause, describe_failure, locate_row
 from odevar.inference.sampling import Posterior
 from odevar.inference.unknowns import Priors
 from odevar.native import core
@@ -80,10 +80,7 @@ def _is_due_to_the_solve(problem: Problem, cause: int, row: int, column: int) ->
     """An argument that the parameters alone put out of range fails at its column's first value."""
     if cause != Cause.INVALID_ARGUMENT:
         return cause in (Cause.DIVERGED, Cause.STEP_CAP)
-    for experiment in problem.spec.experiments:
-        if row < len(experiment.times):
-            break
-        row -= len(experiment.times)
+    _, experiment, row = locate_row(problem, row)
     return bool(np.isfinite(experiment.values[:row, column]).any())
 
 

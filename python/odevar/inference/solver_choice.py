@@ -10,6 +10,7 @@ from odevar.definition import Solver
 from odevar.inference.engine import Engine
 
 COARSE_RTOL = 1e-3
+_CAREFUL_RTOL = 1e-6
 _FINEST_RTOL = 1e-12
 _MOST_STEPS = 2_000_000
 _PROBE_STEPS = 2_000
@@ -48,6 +49,10 @@ def round_down(step: float) -> float:
     """The largest of 1, 2, 5, 10, 20, ... times a power of ten that is at most `step`."""
     power = int(np.floor(np.log10(step) + 1e-9))
     return max(size for k in (1, 2, 5) if (size := float(f"{k}e{power}")) <= step * (1 + 1e-8))
+
+
+def much_finer_rtol(solver: Solver) -> float:
+    return max(min(_CAREFUL_RTOL, float(f"{(solver.rtol or 1) / 1e3:.3g}")), _FINEST_RTOL)
 
 
 def refinements(solver: Solver, engine: Engine) -> Iterator[Solver]:

@@ -38,7 +38,7 @@ def clock_seconds(text: str, *, minutes_first: bool = False) -> float | None:
     if not (clock := _CLOCK.fullmatch(text)):
         return None
     sign, first, second, third, half = clock.groups()
-    hours = int(first) % 12 + 12 * (half in "pP") if half else int(first)
+    hours = _hour_of_day(first, half)
     seconds = 3600 * hours + 60 * int(second) + float((third or "0").replace(",", "."))
     if minutes_first and not third and not half:
         seconds /= 60
@@ -138,10 +138,13 @@ def _year_month_day(parts: re.Match[str], order: str) -> tuple[str, str, str] | 
     return (third, first, second) if order == "mdy" else None
 
 
+def _hour_of_day(hour: str, half: str | None) -> int:
+    """`half` starts with the a or p of a 12-hour clock."""
+    return int(hour) % 12 + 12 * (half[0] in "pP") if half else int(hour)
+
+
 def _with_time(date: datetime, parts: re.Match[str]) -> datetime:
-    hour = int(parts["hour"])
-    if parts["half"]:
-        hour = hour % 12 + (12 if parts["half"] == "pm" else 0)
+    hour = _hour_of_day(parts["hour"], parts["half"])
     date = date.replace(hour=hour, minute=int(parts["minute"]))
     date += timedelta(seconds=min(float((parts["seconds"] or "0").replace(",", ".")), 59.999999))
     if not (zone := parts["zone"]):

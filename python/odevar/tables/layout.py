@@ -131,9 +131,7 @@ def _named_columns(
         name = " ".join(as_text(names[index]).split()) if index < len(names) else ""
         cells = _cells(body, index)
         if name or any(cell != "" for cell in cells):
-            title, unit = (
-                name or f"column {index + 1}",
-                " ".join(map(as_text, _cells(units, index))),
-            )
+            title = name or f"column {index + 1}"
+            unit = " ".join(map(as_text, _cells(units, index)))
             columns.append(Column(title, cells, source, lines, bool(name), unit))
     return columns

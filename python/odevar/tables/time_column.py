@@ -17,9 +17,7 @@ from odevar.tables.names import (
     names_time,
 )
 from odevar.tables.options import DATE_ORDERS
-from odevar.tables.times import date_texts, holds_clock_readings, holds_dates
-
-_SAMPLE = 200
+from odevar.tables.times import SAMPLE, date_texts, holds_clock_readings, holds_dates
 
 
 def join_date_and_clock(columns: list[Column], wanted: str | None) -> list[Column]:
@@ -45,7 +43,7 @@ def choose_time(columns: list[Column], wanted: str | None, first_counts_rows: bo
         names = [column.name for column in columns]
         return columns[names.index(find_name(wanted, names, columns[0].source))]
     _refuse_transposed(columns[0])
-    usable = [c for c in columns if any(map(is_value, c.cells[:_SAMPLE]))] or columns
+    usable = [c for c in columns if any(map(is_value, c.cells[:SAMPLE]))] or columns
     first = usable[0]
     named = [column for column in usable if names_time(column.name)]
     if hints_time(first.name) and not names_time(first.name) and not (named and first.name == "T"):
@@ -93,9 +91,9 @@ def _refuse_unjoined_clock(dates: Column, columns: list[Column]) -> None:
 
 
 def _refuse_transposed(first: Column) -> None:
-    if mostly_values(first.cells[:_SAMPLE]):
+    cells = first.cells[:SAMPLE]
+    if mostly_values(cells):
         return
-    cells = first.cells[:_SAMPLE]
     for row, cell in enumerate(cells):
         if cells.count(cell) == 1 and names_time(cell) and has_time_unit(as_text(cell)):
             raise first.fault(
@@ -124,7 +122,7 @@ def _simple_numbers(column: Column) -> list[float]:
 
 
 def _could_be_time(column: Column) -> bool:
-    if names_identifier(column.name) or not mostly_values(column.cells[:_SAMPLE]):
+    if names_identifier(column.name) or not mostly_values(column.cells[:SAMPLE]):
         return False
     numbers = _simple_numbers(column)
     varies = len(set(numbers)) > 1 or len(numbers) <= 1

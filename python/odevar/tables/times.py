@@ -17,7 +17,7 @@ from odevar.tables.grid import Column, as_text, quoted
 from odevar.tables.names import counts_minutes, names_date
 from odevar.tables.options import DATE_ORDERS, SECONDS_IN, Options
 
-_SAMPLE = 200
+SAMPLE = 200
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
@@ -54,13 +54,13 @@ def _spelt_out(text: str) -> str:
 
 
 def holds_dates(column: Column) -> bool:
-    texts = date_texts(column, _SAMPLE)
+    texts = date_texts(column, SAMPLE)
     dates = [is_date(text) for text in texts]
     return sum(dates) > sum(is_number(t) for t, date in zip(texts, dates, strict=True) if not date)
 
 
 def holds_clock_readings(column: Column) -> bool:
-    texts = [as_text(cell) for cell in column.cells[:_SAMPLE]]
+    texts = [as_text(cell) for cell in column.cells[:SAMPLE]]
     return sum(map(is_clock, texts)) > sum(map(is_number, texts))
 
 

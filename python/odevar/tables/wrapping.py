@@ -20,12 +20,12 @@ def refuse_wrapped(
     step, on_clock = median(rises), is_clock(as_text(column.cells[0]))
     day = SECONDS_IN["days"] / SECONDS_IN[time_unit or "days"]
     periods = [p for p in ((day,) if on_clock else calendar_periods(column.name)) if p >= max(t)]
+    is_time_of_day = on_clock and bool(periods) and min(t) > 0
 
-    def wraps(row: int) -> bool:
-        goes_on = any(abs(t[row] + period - t[row - 1] - step) <= step / 2 for period in periods)
-        return goes_on or (on_clock and bool(periods) and min(t) > 0)
+    def goes_on(row: int) -> bool:
+        return any(abs(t[row] + period - t[row - 1] - step) <= step / 2 for period in periods)
 
-    if not all(map(wraps, falls)):
+    if not is_time_of_day and not all(map(goes_on, falls)):
         return
     ends = [*falls[1:], len(t)]
     overlaps = all(t[end - 1] >= t[0] for end in ends)
