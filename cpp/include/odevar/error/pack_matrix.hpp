@@ -13,28 +13,27 @@ using PackMatrix = Rows;
 template <class Entry>
 void multiply_rows(const PackMatrix& a, const Entry* b, Index count, double weight, PackMatrix& out,
                    bool lower = false) {
-  constexpr int kAcross = 4;  // with two rows of a, enough sums to hide each one's latency
+  constexpr int kDown = kPack == 8 ? 4 : 2, kAcross = 4;  // as many sums as there are registers for
   const Index length = a.packs();
   out.reshape(a.count(), count);
-  for (Index i = 0; i < a.count(); i += 2) {
-    const Index next = std::min(i + 1, a.count() - 1), end = lower ? next + 1 : count;
-    const Pack *first = a[i], *second = a[next];
+  for (Index i = 0; i < a.count(); i += kDown) {
+    const auto row = [&](int r) { return std::min(i + r, a.count() - 1); };
+    const Index end = lower ? row(kDown - 1) + 1 : count;
     for (Index j = 0; j < end; j += kAcross) {
-      const Entry* rows[kAcross];
-      Pack upper_sums[kAcross], lower_sums[kAcross];
-      unrolled<kAcross>([&](int c) {
-        rows[c] = b + std::min(j + c, end - 1) * length;
-        upper_sums[c] = lower_sums[c] = 0.0;
-      });
+      const auto column = [&](int c) { return std::min(j + c, end - 1); };
+      const Pack* left[kDown];
+      const Entry* right[kAcross];
+      Pack sums[kDown * kAcross];
+      unrolled<kDown>([&](int r) { left[r] = a[row(r)]; });
+      unrolled<kAcross>([&](int c) { right[c] = b + column(c) * length; });
+      unrolled<kDown * kAcross>([&](int at) { sums[at] = 0.0; });
       for (Index k = 0; k < length; ++k) {
-        unrolled<kAcross>([&](int c) {
-          upper_sums[c] = fma(first[k], Pack(rows[c][k]), upper_sums[c]);
-          lower_sums[c] = fma(second[k], Pack(rows[c][k]), lower_sums[c]);
+        unrolled<kDown * kAcross>([&](int at) __attribute__((always_inline)) {
+          sums[at] = fma(left[at / kAcross][k], Pack(right[at % kAcross][k]), sums[at]);
         });
       }
-      unrolled<kAcross>([&](int c) {
-        out[i][std::min(j + c, end - 1)] = weight * upper_sums[c];
-        out[next][std::min(j + c, end - 1)] = weight * lower_sums[c];
+      unrolled<kDown * kAcross>([&](int at) __attribute__((always_inline)) {
+        out[row(at / kAcross)][column(at % kAcross)] = weight * sums[at];
       });
     }
   }

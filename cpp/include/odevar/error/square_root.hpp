@@ -27,30 +27,57 @@ struct Columns {
   }
 };
 
+namespace detail {
+
+// Clears row i to the right of the diagonal, in `Group` packs from `first` on.
+template <int Group>
+ODEVAR_INLINE void fold_row(const Columns& a, const Columns* followers, Index i, Index first) {
+  const auto each = [](auto body) __attribute__((always_inline)) { unrolled<Group>(body); };
+  const auto product = [&](const Columns& b, Index row, Pack* sums) __attribute__((always_inline)) {
+    each([&](int p) { sums[p] = 0.0; });
+    for (Index c = i; c < a.count(); ++c) {
+      const Pack *left = &a(i, c, first), *right = &b(row, c, first);
+      each([&](int p) { sums[p] = fma(left[p], right[p], sums[p]); });
+    }
+  };
+  Pack *const diagonal = &a(i, i, first), square[Group], length[Group];
+  product(a, i, square);
+  each([&](int p) {
+    const Pack norm = sqrt(square[p]);
+    length[p] = where(diagonal[p] < 0.0, -norm, norm);
+  });
+  if (followers || i + 1 < a.height) {
+    Pack inverse[Group];
+    each([&](int p) {
+      diagonal[p] += length[p];
+      inverse[p] = where(square[p] > 1e-290, -1.0 / (length[p] * diagonal[p]), 0.0);
+    });
+    const auto reflect = [&](const Columns& b, Index row) __attribute__((always_inline)) {
+      Pack along[Group];
+      product(b, row, along);
+      each([&](int p) { along[p] *= inverse[p]; });
+      for (Index c = i; c < a.count(); ++c) {
+        const Pack* mirror = &a(i, c, first);
+        Pack* target = &b(row, c, first);
+        each([&](int p) { target[p] = fma(along[p], mirror[p], target[p]); });
+      }
+    };
+    for (Index row = i + 1; row < a.height; ++row) reflect(a, row);
+    for (Index row = 0; followers && row < followers->height; ++row) reflect(*followers, row);
+  }
+  each([&](int p) { diagonal[p] = -length[p]; });
+  for (Index c = i + 1; c < a.height; ++c) each([&](int p) { a(i, c, first + p) = 0.0; });
+}
+
+}  // namespace detail
+
 // The full form: Householder reflections from the right fold the noise into a square S exactly.
 // They are also applied to `followers`, if any.
 inline void fold_exactly(const Columns& a, const Columns* followers) {
-  const Index count = a.count();
   for (Index i = 0; i < a.height; ++i) {
-    for (Index p = 0; p < a.packs; ++p) {
-      Pack square = 0.0;
-      for (Index c = i; c < count; ++c) square = fma(a(i, c, p), a(i, c, p), square);
-      const Pack norm = sqrt(square), length = where(a(i, i, p) < 0.0, -norm, norm);
-      if (followers || i + 1 < a.height) {
-        a(i, i, p) += length;
-        const Pack inverse = where(square > 1e-290, -1.0 / (length * a(i, i, p)), 0.0);
-        const auto reflect = [&](const Columns& b, Index row) {
-          Pack along = 0.0;
-          for (Index c = i; c < count; ++c) along = fma(a(i, c, p), b(row, c, p), along);
-          along *= inverse;
-          for (Index c = i; c < count; ++c) b(row, c, p) = fma(along, a(i, c, p), b(row, c, p));
-        };
-        for (Index row = i + 1; row < a.height; ++row) reflect(a, row);
-        for (Index row = 0; followers && row < followers->height; ++row) reflect(*followers, row);
-      }
-      a(i, i, p) = -length;
-      for (Index c = i + 1; c < a.height; ++c) a(i, c, p) = 0.0;
-    }
+    for_groups(a.packs, [&](auto group, Index first) __attribute__((always_inline)) {
+      detail::fold_row<group>(a, followers, i, first);
+    });
   }
 }
 

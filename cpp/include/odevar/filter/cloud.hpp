@@ -30,16 +30,19 @@ struct Cloud {
   bool alive() const { return log_evidence > -kInfinity; }
   Index parent(Index particle) const { return resampled ? ancestors[particle] : particle; }
   // Asks for the memory of the tile one chunk further on. Drawing multipliers hides the wait.
-  void prefetch_tile(Index particle) const {
-    const Index next = particle + kChunk, next_chunk = next / kChunk * kChunk;
+  ODEVAR_INLINE void prefetch_tile(Index particle) const {
+    const Index next = particle + kChunk;
     if (!resampled || next + kTile > weights.count()) return;
-    const Index parents =
-        std::min(ancestors[next_chunk] + next - next_chunk, weights.count() - kTile);
     for (Index line = 0; line < kTile; line += 8) {
+      const Index parent = ancestors[next + line];
       __builtin_prefetch(weights.cumulative(0) + particle + line, 1, 2);
-      __builtin_prefetch(&ancestors[next + line], 0, 2);
+      __builtin_prefetch(&ancestors[std::min(next + kChunk + line, weights.count() - 1)], 0, 2);
+      if (origins.data()) {
+        __builtin_prefetch(&old_origins[parent], 0, 2);
+        __builtin_prefetch(&origins[next + line], 1, 2);
+      }
       for (Index row = 0; row < std::min<Index>(sigma.count(), 4); ++row) {
-        __builtin_prefetch(lanes(old_sigma[row]) + parents + line, 0, 2);
+        __builtin_prefetch(lanes(old_sigma[row]) + parent, 0, 2);
         __builtin_prefetch(lanes(sigma[row]) + next + line, 1, 2);
       }
     }

@@ -63,7 +63,7 @@ class RelayWalker {
 
  private:
   // Lanes fall idle only at a block's end, so blocks are long, as far as a thread's memory allows.
-  static constexpr double kMostSets = 1024, kMostNumbers = 2e6, kScratchRows = 64;
+  static constexpr double kMostSets = 4096, kMostNumbers = 2e6, kScratchRows = 64;
   // In steps of a plain block: directing lanes one by one has its price.
   static constexpr double kStepCost = 1.3, kRowCost = 0.8;
 

@@ -25,7 +25,7 @@ class Walker {
   static Index block_lanes(const Plan& plan) {
     const int states = plan.problem.states();
     const Index rows = states * (1 + plan.traits().directions);
-    if (rows <= 8 && !plan.solver.adaptive()) return 2 * kTile;
+    if (rows <= 8 && (states <= 4 || !plan.solver.adaptive())) return 2 * kTile;
     return rows <= 40 || plan.traits().is_random ? kTile : 2 * kPack;
   }
 

@@ -4,6 +4,7 @@
 
 #include <memory>
 #include <mutex>
+#include <utility>
 #include <vector>
 
 #include "odevar/numerics/lanes.hpp"
@@ -18,6 +19,8 @@ class Evaluator {
   virtual void bind(const Rows& parameters) = 0;
   // Every row is as wide as the parameters'. `out` must not overlap `x`.
   virtual void evaluate(const Pack* t, const Pack* x, Pack* out) = 0;
+  // The same, where `out` holds an evaluation since the latest bind(). What cannot vary may stay.
+  virtual void update(const Pack* t, const Pack* x, Pack* out) { evaluate(t, x, out); }
 };
 
 // Which entries of a matrix can be non-zero, row by row.
@@ -103,22 +106,43 @@ class FunctionBlock {
   Rows outputs_;
 };
 
+// Outputs that their owner leaves as they are, so that constant ones are written only once.
+class KeptOutputs {
+ public:
+  explicit KeptOutputs(const Function& function)
+      : count_(function.outputs()), evaluator_(function.evaluator()) {}
+
+  Rows values;
+
+  void bind(const Rows& parameters) {
+    evaluator_->bind(parameters);
+    values.reshape(count_, parameters.packs());
+    is_written_ = false;
+  }
+
+  void evaluate(const Pack* t, const Pack* x) {
+    if (std::exchange(is_written_, true)) return evaluator_->update(t, x, values.data());
+    evaluator_->evaluate(t, x, values.data());
+  }
+
+ private:
+  int count_;
+  std::unique_ptr<Evaluator> evaluator_;
+  bool is_written_ = false;
+};
+
 // A Jacobian's entries for a block of lanes.
 class JacobianBlock {
  public:
   explicit JacobianBlock(const Function& function)
-      : sparsity_(function.jacobian().sparsity),
-        evaluator_(function.jacobian().entries->evaluator()) {}
+      : sparsity_(function.jacobian().sparsity), entries_(*function.jacobian().entries) {}
 
-  void bind(const Rows& parameters) {
-    evaluator_->bind(parameters);
-    entries_.reshape(sparsity_.entries(), parameters.packs());
-  }
+  void bind(const Rows& parameters) { entries_.bind(parameters); }
 
   void evaluate(const Pack* t, const Pack* x) {
-    evaluator_->evaluate(t, x, entries_.data());
+    entries_.evaluate(t, x);
     // An infinite slope, as of sqrt(x) at 0, must not spoil a solution that is itself finite.
-    zero_unless_finite(entries_);
+    zero_unless_finite(entries_.values);
   }
 
   // out = J v, for a square J and a vector of rows.
@@ -126,20 +150,20 @@ class JacobianBlock {
 
   // The same for rows and columns `low` to `high` alone, which `v` and `out` start with.
   void multiply_part(Index low, Index high, const Pack* v, Pack* out) const {
-    if (entries_.packs() % 8 == 0) return multiply_groups<8>(low, high, v, out);
-    if (entries_.packs() % 4 == 0) return multiply_groups<4>(low, high, v, out);
+    if (entries().packs() % 8 == 0) return multiply_groups<8>(low, high, v, out);
+    if (entries().packs() % 4 == 0) return multiply_groups<4>(low, high, v, out);
     multiply_groups<2>(low, high, v, out);
   }
 
   const Sparsity& sparsity() const { return sparsity_; }
-  const Rows& entries() const { return entries_; }
+  const Rows& entries() const { return entries_.values; }
 
  private:
   // The sums of a group of packs stay in registers.
   template <int Group>
   void multiply_groups(Index low, Index high, const Pack* v, Pack* out) const {
-    const Index packs = entries_.packs();
-    const Pack* slopes = entries_.data();
+    const Index packs = entries().packs();
+    const Pack* slopes = entries().data();
     const int *starts = sparsity_.starts.data(), *columns = sparsity_.columns.data();
     for (Index first = 0; first < packs; first += Group) {
       for (Index row = low; row < high; ++row) {
@@ -157,8 +181,7 @@ class JacobianBlock {
   }
 
   const Sparsity& sparsity_;
-  std::unique_ptr<Evaluator> evaluator_;
-  Rows entries_;
+  KeptOutputs entries_;
 };
 
 }  // namespace odevar

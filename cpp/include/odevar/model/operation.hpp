@@ -64,35 +64,22 @@ struct Table {
   }
 };
 
-// Calls `apply` with the operation as a function of three packs. Tables are the caller's job.
-template <class Apply>
-ODEVAR_INLINE void dispatch(Op op, Apply apply) {
 #define ODEVAR_CASE(name, result)                                             \
   case Op::name:                                                              \
     return apply([](Pack a, [[maybe_unused]] Pack b, [[maybe_unused]] Pack c) \
                      __attribute__((always_inline)) { return result; })
+
+// If the operation is a machine instruction or two, calls `apply` with it as a function of three
+// packs. If not, calls `otherwise`.
+template <class Apply, class Otherwise>
+ODEVAR_INLINE void dispatch_arithmetic(Op op, Apply apply, Otherwise otherwise) {
   switch (op) {
     ODEVAR_CASE(negate, -a);
-    ODEVAR_CASE(exp, exp(a));
-    ODEVAR_CASE(expm1, expm1(a));
-    ODEVAR_CASE(log, log(a));
-    ODEVAR_CASE(log1p, log1p(a));
-    ODEVAR_CASE(sqrt, sqrt(a));
-    ODEVAR_CASE(sin, sin(a));
-    ODEVAR_CASE(cos, cos(a));
-    ODEVAR_CASE(tan, tan(a));
-    ODEVAR_CASE(tanh, tanh(a));
-    ODEVAR_CASE(atan, atan(a));
     ODEVAR_CASE(abs, abs(a));
-    ODEVAR_CASE(floor, floor(a));
-    ODEVAR_CASE(lgamma, lgamma(a));
-    ODEVAR_CASE(digamma, digamma(a));
-    ODEVAR_CASE(erf, erf(a));
     ODEVAR_CASE(add, a + b);
     ODEVAR_CASE(subtract, a - b);
     ODEVAR_CASE(multiply, a * b);
     ODEVAR_CASE(divide, a / b);
-    ODEVAR_CASE(power, pow(a, b));
     ODEVAR_CASE(min, where(b == b, min(a, b), b));
     ODEVAR_CASE(max, where(b == b, max(a, b), b));
     ODEVAR_CASE(less, where(a < b, 1.0, 0.0));
@@ -107,9 +94,38 @@ ODEVAR_INLINE void dispatch(Op op, Apply apply) {
     ODEVAR_CASE(product_times, a * b * c);
     ODEVAR_CASE(copy, a);
     default:
+      return otherwise();
+  }
+}
+
+// The same for the other operations. Tables are the caller's job.
+template <class Apply>
+ODEVAR_INLINE void dispatch_function(Op op, Apply apply) {
+  switch (op) {
+    ODEVAR_CASE(exp, exp(a));
+    ODEVAR_CASE(expm1, expm1(a));
+    ODEVAR_CASE(log, log(a));
+    ODEVAR_CASE(log1p, log1p(a));
+    ODEVAR_CASE(sqrt, sqrt(a));
+    ODEVAR_CASE(sin, sin(a));
+    ODEVAR_CASE(cos, cos(a));
+    ODEVAR_CASE(tan, tan(a));
+    ODEVAR_CASE(tanh, tanh(a));
+    ODEVAR_CASE(atan, atan(a));
+    ODEVAR_CASE(floor, floor(a));
+    ODEVAR_CASE(lgamma, lgamma(a));
+    ODEVAR_CASE(digamma, digamma(a));
+    ODEVAR_CASE(erf, erf(a));
+    ODEVAR_CASE(power, pow(a, b));
+    default:
       return;
   }
+}
 #undef ODEVAR_CASE
+
+template <class Apply>
+ODEVAR_INLINE void dispatch(Op op, Apply apply) {
+  dispatch_arithmetic(op, apply, [&] { dispatch_function(op, apply); });
 }
 
 }  // namespace odevar

@@ -23,6 +23,7 @@ struct Program {
   std::vector<std::pair<int, double>> constants;  // (register, value)
   std::vector<Instruction> prologue;              // depends on the parameters alone
   std::vector<Instruction> body;
+  std::vector<Instruction> epilogue;  // writes the outputs that do not vary
   std::vector<Table> tables;
   int registers = 0;
   int states = 0, parameters = 0;  // how many it needs there to be
@@ -56,9 +57,11 @@ class Compiler {
     for (int id : order) fuse(values_[id].node);
     for (int id : order) emit(values_[id], graph);
     for (int row = 0; row < static_cast<int>(outputs.size()); ++row) {
-      const Slot slot = values_[outputs[row]].slot;
+      const Value& value = values_[outputs[row]];
+      const Slot slot = value.slot;
       if (slot.bank == Bank::output && slot.row == row) continue;
-      program_.body.push_back({Op::copy, {Bank::output, row}, {slot, slot, slot}});
+      (value.node.varies() ? program_.body : program_.epilogue)
+          .push_back({Op::copy, {Bank::output, row}, {slot, slot, slot}});
     }
   }
 

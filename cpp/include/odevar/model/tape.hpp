@@ -1,6 +1,8 @@
 // A Function that interprets a compiled graph, one instruction for a whole block of lanes.
 #pragma once
 
+#include <utility>
+
 #include "odevar/model/derivatives.hpp"
 #include "odevar/model/program.hpp"
 #include "odevar/numerics/lazy.hpp"
@@ -18,36 +20,76 @@ class Interpreter final : public Evaluator {
         std::fill_n(registers_[row], registers_.packs(), Pack(value));
       }
     }
-    parameters_ = parameters.data();
-    run(program_.prologue, nullptr, nullptr, nullptr);
+    bank(Bank::parameter) = parameters.data();
+    bank(Bank::registers) = registers_.data();
+    run(program_.prologue);
   }
 
-  void evaluate(const Pack* t, const Pack* x, Pack* out) override { run(program_.body, t, x, out); }
+  void evaluate(const Pack* t, const Pack* x, Pack* out) override {
+    update(t, x, out);
+    if (!program_.epilogue.empty()) run(program_.epilogue);
+  }
+
+  void update(const Pack* t, const Pack* x, Pack* out) override {
+    bank(Bank::time) = t;
+    bank(Bank::state) = x;
+    bank(Bank::output) = out;
+    run(program_.body);
+  }
 
  private:
-  void run(const std::vector<Instruction>& code, const Pack* t, const Pack* x, Pack* out) {
-    const Index packs = registers_.packs();
-    const Pack* const banks[] = {t, x, parameters_, registers_.data(), out};
-    const auto locate = [&](const Instruction& instruction) __attribute__((always_inline)) {
-      const auto at = [&](Slot slot) { return banks[int(slot.bank)] + slot.row * packs; };
-      const auto& operands = instruction.operands;
-      return std::array{at(instruction.target), at(operands[0]), at(operands[1]), at(operands[2])};
-    };
+  const Pack*& bank(Bank which) { return banks_[int(which)]; }
+  ODEVAR_INLINE const Pack* locate(Slot slot, Index packs) {
+    return bank(slot.bank) + slot.row * packs;
+  }
+  // Only registers and outputs are ever targets.
+  ODEVAR_INLINE Pack* target_of(const Instruction& instruction, Index packs) {
+    return const_cast<Pack*>(locate(instruction.target, packs));
+  }
+
+  // In a narrow block, loops and addresses would cost more than the arithmetic.
+  void run(const std::vector<Instruction>& code) {
     if (code.empty()) return;
-    auto next = locate(code.front());
+    const Index packs = registers_.packs();
+    if (packs == 4) return run_groups<4, true>(code);
+    if (packs == 2) return run_groups<2, true>(code);
+    if (packs == 8) return run_groups<8, true>(code);
+    packs % 4 == 0 ? run_groups<4, false>(code) : run_groups<2, false>(code);
+  }
+
+  template <int Group, bool IsWholeRow>
+  __attribute__((noinline)) void run_groups(const std::vector<Instruction>& code) {
+    const Index packs = IsWholeRow ? Group : registers_.packs();
+    const Instruction* const last = &code.back();
+    Pack* next_target = target_of(code.front(), packs);
     for (const Instruction& instruction : code) {
-      // Only registers and outputs are ever targets.
-      Pack* target = const_cast<Pack*>(next[0]);
-      const Pack *a = next[1], *b = next[2], *c = next[3];
       // Found one instruction ahead, so that no load waits for the address of a store.
-      next = locate((&instruction)[&instruction != &code.back()]);
-      if (instruction.op == Op::table) look_up(program_.tables[instruction.table], a, target);
-      dispatch(instruction.op, [&](auto function) __attribute__((always_inline)) {
-        for_packs(packs, [&](Index p) __attribute__((always_inline)) {
-          target[p] = function(a[p], b[p], c[p]);
-        });
-      });
+      Pack* target =
+          std::exchange(next_target, target_of((&instruction)[&instruction != last], packs));
+      const auto apply = [&](auto function) __attribute__((always_inline)) {
+        const Pack *a = locate(instruction.operands[0], packs),
+                   *b = locate(instruction.operands[1], packs),
+                   *c = locate(instruction.operands[2], packs);
+        for (Index first = 0; first < packs; first += Group) {
+          unrolled<Group>([&](int p) __attribute__((always_inline)) {
+            target[first + p] = function(a[first + p], b[first + p], c[first + p]);
+          });
+        }
+      };
+      dispatch_arithmetic(instruction.op, apply, [&] { call_function(instruction, target); });
     }
+  }
+
+  __attribute__((noinline)) void call_function(const Instruction& instruction, Pack* target) {
+    const Index packs = registers_.packs();
+    const Pack *a = locate(instruction.operands[0], packs),
+               *b = locate(instruction.operands[1], packs);
+    if (instruction.op == Op::table) return look_up(program_.tables[instruction.table], a, target);
+    dispatch_function(instruction.op, [&](auto function) __attribute__((always_inline)) {
+      for_packs(packs, [&](Index p) __attribute__((always_inline)) {
+        target[p] = function(a[p], b[p], 0.0);
+      });
+    });
   }
 
   void look_up(const Table& table, const Pack* argument, Pack* target) const {
@@ -61,7 +103,7 @@ class Interpreter final : public Evaluator {
   }
 
   const Program& program_;
-  const Pack* parameters_ = nullptr;
+  const Pack* banks_[int(Bank::output) + 1] = {};
   Rows registers_;
 };
 

@@ -41,10 +41,11 @@ class Lanes {
 
   // Takes the lanes of choose(pack), and tells whether there are any.
   template <class Choose>
-  bool choose(Index packs, Choose choose) {
-    masks_.resize(packs);
-    for (Index p = 0; p < packs; ++p) masks_[p] = choose(p);
-    return any();
+  ODEVAR_INLINE bool choose(Index packs, Choose choose) {
+    if (packs != this->packs()) masks_.resize(packs);
+    Mask found = no_lane();
+    for (Index p = 0; p < packs; ++p) found = found | (masks_[p] = choose(p));
+    return odevar::any(found);
   }
 
   template <class Visit>
@@ -78,6 +79,10 @@ inline Mask all_finite(const Rows& rows, Index pack) {
 
 inline void zero_unless_finite(Rows& rows) {
   Pack* values = rows.data();
+  // Looking costs half as much as storing, and there is hardly ever anything to find.
+  Bits poison{};
+  for_packs(rows.size(), [&](Index i) { poison |= (values[i] - values[i]).bits(); });
+  if (all(Pack::from_bits(poison) == 0.0)) return;
   for (Index i = 0, size = rows.size(); i < size; ++i)
     values[i] = where(is_finite(values[i]), values[i], 0.0);
 }

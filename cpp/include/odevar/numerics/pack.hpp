@@ -70,20 +70,22 @@ ODEVAR_INLINE Pack& operator*=(Pack& a, Pack b) { return a = a * b; }
 // A truth value in each lane. Every comparison with NaN is false.
 #if ODEVAR_PACK_BYTES == 64
 struct Mask {
-  __mmask8 raw;
+  // A store to a plain char could change anything, so a loop would reload all its pointers.
+  enum Byte : __mmask8 {} raw;
 };
+ODEVAR_INLINE Mask as_mask(__mmask8 lanes) { return {Mask::Byte(lanes)}; }
 ODEVAR_INLINE Mask operator<(Pack a, Pack b) {
-  return {_mm512_cmp_pd_mask(a.raw, b.raw, _CMP_LT_OQ)};
+  return as_mask(_mm512_cmp_pd_mask(a.raw, b.raw, _CMP_LT_OQ));
 }
 ODEVAR_INLINE Mask operator<=(Pack a, Pack b) {
-  return {_mm512_cmp_pd_mask(a.raw, b.raw, _CMP_LE_OQ)};
+  return as_mask(_mm512_cmp_pd_mask(a.raw, b.raw, _CMP_LE_OQ));
 }
 ODEVAR_INLINE Mask operator==(Pack a, Pack b) {
-  return {_mm512_cmp_pd_mask(a.raw, b.raw, _CMP_EQ_OQ)};
+  return as_mask(_mm512_cmp_pd_mask(a.raw, b.raw, _CMP_EQ_OQ));
 }
-ODEVAR_INLINE Mask operator&(Mask a, Mask b) { return {_kand_mask8(a.raw, b.raw)}; }
-ODEVAR_INLINE Mask operator|(Mask a, Mask b) { return {_kor_mask8(a.raw, b.raw)}; }
-ODEVAR_INLINE Mask operator!(Mask a) { return {_knot_mask8(a.raw)}; }
+ODEVAR_INLINE Mask operator&(Mask a, Mask b) { return as_mask(_kand_mask8(a.raw, b.raw)); }
+ODEVAR_INLINE Mask operator|(Mask a, Mask b) { return as_mask(_kor_mask8(a.raw, b.raw)); }
+ODEVAR_INLINE Mask operator!(Mask a) { return as_mask(_knot_mask8(a.raw)); }
 ODEVAR_INLINE Pack where(Mask mask, Pack yes, Pack no) {
   return _mm512_mask_blend_pd(mask.raw, no.raw, yes.raw);
 }

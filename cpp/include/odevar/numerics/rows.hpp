@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cstddef>
 #include <memory>
+#include <type_traits>
 
 #include "odevar/numerics/pack.hpp"
 
@@ -38,6 +39,15 @@ template <int Count, class Body>
 ODEVAR_INLINE void unrolled(Body body) {
 #pragma GCC unroll 16
   for (int i = 0; i < Count; ++i) body(i);
+}
+
+// Calls body(std::integral_constant of 4 or 2, first) for runs of so many packs. A run shares the
+// cost of short loops, and its packs hide each other's latency.
+template <class Body>
+ODEVAR_INLINE void for_groups(Index packs, Body body) {
+  Index first = 0;
+  for (; first + 4 <= packs; first += 4) body(std::integral_constant<int, 4>{}, first);
+  if (first < packs) body(std::integral_constant<int, 2>{}, first);
 }
 
 // Copies the lanes in `chosen`, which has a mask for each pack of a row.

@@ -9,7 +9,7 @@ namespace odevar {
 // update), which leaves z ~ N(centre, T T'). The cost is linear in the states and in the columns.
 class Conditioner {
  public:
-  explicit Conditioner(int rank) : rank_(rank), work_(rank * (rank + 3)) {}
+  explicit Conditioner(int rank) : rank_(rank), work_(rank * (rank + 2)) {}
 
   // add_state(i, slope, a) must add slope times row i of S to the vector a.
   template <class AddState>
@@ -30,6 +30,7 @@ class Conditioner {
 
     std::fill_n(work_.data(), rank_ * (rank_ + 1), Pack(0.0));
     for (int i = 0; i < rank_; ++i) factor(i, i) = 1.0;
+    reached_ = 0;
     Pack log_density = observation.log_jacobian;
     for (Index k = 0; k < count; ++k) {
       const Measurement& y = observation.measurements[k];
@@ -72,31 +73,51 @@ class Conditioner {
     }
   }
 
+  // Entries of T v or T' v, by the strides between the rows and the columns of that matrix. Calls
+  // use(i, entry) while row i is still in cache.
+  template <class Use>
+  ODEVAR_INLINE void multiply(Index row_stride, Index column_stride, const Pack* v, Use use) {
+    const auto rows_from = [&](int first, auto count) __attribute__((always_inline)) {
+      Pack sums[count];
+      unrolled<count>([&](int i) { sums[i] = 0.0; });
+      for (Index j = 0; j < reached_; ++j) {
+        const Pack* entries = &work_[first * row_stride + j * column_stride];
+        unrolled<count>([&](int i) { sums[i] = fma(entries[i * row_stride], v[j], sums[i]); });
+      }
+      for (int i = 0; i < count; ++i) use(first + i, sums[i]);
+    };
+    constexpr int kTogether = 4;  // sums, that hide each other's latency
+    int row = 0;
+    for (; row + kTogether <= reached_; row += kTogether)
+      rows_from(row, std::integral_constant<int, kTogether>{});
+    for (; row < reached_; ++row) rows_from(row, std::integral_constant<int, 1>{});
+  }
+
   Pack take_in(const Measurement& y, Prediction& prediction, const Pack* loading) {
-    Pack *remaining = work_.data() + rank_ * (rank_ + 1), *gain = remaining + rank_;
+    Pack* remaining = work_.data() + rank_ * (rank_ + 1);
+    int reach = rank_;
+    while (reach > reached_ && all(loading[reach - 1] == 0.0)) --reach;
+    reached_ = reach;
     prediction.mean = loading[rank_];
-    for (int j = 0; j < rank_; ++j) {
-      Pack sum = 0.0;
-      for (int i = 0; i < rank_; ++i) sum = fma(loading[i], factor(i, j), sum);
+    multiply(1, rank_, loading, [&](int j, Pack sum) {
       remaining[j] = sum;
       prediction.variance = fma(sum, sum, prediction.variance);
       prediction.shift = fma(loading[j], centre(j), prediction.shift);
-    }
+    });
     const Verdict verdict = weigh(y, prediction);
-    if (rank_ == 0) return verdict.log_density;
+    if (reach == 0) return verdict.log_density;
     const Pack kept = max(1.0 - verdict.curvature * prediction.variance, 0.0);
     const Pack shrink = verdict.curvature / (1.0 + sqrt(kept));
-    for (int i = 0; i < rank_; ++i) {
-      gain[i] = 0.0;
-      for (int j = 0; j < rank_; ++j) gain[i] = fma(factor(i, j), remaining[j], gain[i]);
-      centre(i) = fma(gain[i], verdict.slope, centre(i));
-      const Pack step = -shrink * gain[i];
-      for (int j = 0; j < rank_; ++j) factor(i, j) = fma(step, remaining[j], factor(i, j));
-    }
+    multiply(rank_, 1, remaining, [&](int i, Pack gain) {
+      centre(i) = fma(gain, verdict.slope, centre(i));
+      Pack *const row = &factor(i, 0), step = -shrink * gain;
+      for (int j = 0; j < reach; ++j) row[j] = fma(step, remaining[j], row[j]);
+    });
     return verdict.log_density;
   }
 
   int rank_;
+  int reached_ = 0;  // entries of z that this row has touched. Beyond them T is the identity.
   Buffer<Pack> work_, loadings_;
 };
 

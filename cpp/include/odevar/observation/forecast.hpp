@@ -33,31 +33,30 @@ struct Forecast {
 class Forecaster {
  public:
   Forecaster(const Observations& observations, bool with_slopes)
-      : columns_(observations.columns()), evaluator_(observations.arguments->evaluator()) {
+      : columns_(observations.columns()), arguments_(*observations.arguments) {
     if (with_slopes) jacobian_.emplace(*observations.arguments);
   }
 
   void bind(const Rows& parameters) {
-    evaluator_->bind(parameters);
+    arguments_.bind(parameters);
     if (jacobian_) jacobian_->bind(parameters);
     time_.reshape(2, parameters.packs());
-    arguments_.reshape(3 * columns_, parameters.packs());
   }
 
   Forecast forecast(double time, Index row, const Rows& x) {
     std::fill_n(time_[0], time_.packs(), Pack(time));
     std::fill_n(time_[1], time_.packs(), Pack(static_cast<double>(row)));
-    evaluator_->evaluate(time_.data(), x.data(), arguments_.data());
-    if (!jacobian_) return {columns_, arguments_};
+    arguments_.evaluate(time_.data(), x.data());
+    if (!jacobian_) return {columns_, arguments_.values};
     jacobian_->evaluate(time_.data(), x.data());
-    return {columns_, arguments_, &jacobian_->sparsity(), jacobian_->entries()};
+    return {columns_, arguments_.values, &jacobian_->sparsity(), jacobian_->entries()};
   }
 
  private:
   int columns_;
-  std::unique_ptr<Evaluator> evaluator_;
+  KeptOutputs arguments_;
   std::optional<JacobianBlock> jacobian_;
-  Rows time_, arguments_;
+  Rows time_;
 };
 
 }  // namespace odevar

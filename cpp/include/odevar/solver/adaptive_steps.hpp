@@ -70,7 +70,7 @@ class AdaptiveSteps {
     scales.track(now.x, now.running);
     control.measure(now, scales.floors(), dynamics_.rhs.uses_time(), nullptr);
     reconsider(now);
-    const bool any_cornered = chosen_.choose(now.packs(), [&](Index p) {
+    const bool any_cornered = any_failed(now) && chosen_.choose(now.packs(), [&](Index p) {
       return now.running[p] & !control.passes(p) & SingularPoints::is_suspect(now, p);
     });
     if (any_cornered) singular_points_.resolve(chosen_, now, control, scales, dynamics_);
@@ -100,6 +100,12 @@ class AdaptiveSteps {
   static constexpr double kLongSolve = 8000;
 
   bool has_sharp_functions() const { return anatomy_.blind_spots && anatomy_.blind_spots->screen; }
+
+  bool any_failed(const Progress& now) const {
+    Mask failed = no_lane();
+    for (Index p = 0; p < now.packs(); ++p) failed = failed | (now.running[p] & !control.passes(p));
+    return any(failed);
+  }
 
   // The shortest time in which a state would change by its own size. States at 0 have no say.
   Pack fastest_change(Index p, const Pack* slope) const {
@@ -131,32 +137,41 @@ class AdaptiveSteps {
                  where((scale < kInfinity) | rests, scale, kBlindStart * horizon), 0.0);
   }
 
+  // At ever longer gaps. Chooses the lanes in which a state may inherit, and tells if there are
+  // any.
+  bool review(const Progress& now) {
+    const Pack* attempts = control.attempts.data();
+    Pack *next = next_review_.data(), *gap = review_gap_.data();
+    const auto is_due = [&](Index p) { return now.running[p] & (attempts[p] >= next[p]); };
+    return chosen_.choose(now.packs(), is_due) && chosen_.choose(now.packs(), [&](Index p) {
+      const Mask due = chosen_[p];
+      if (!any(due)) return due;
+      gap[p] = where(due, 2.0 * gap[p], gap[p]);
+      next[p] = where(due, attempts[p] + gap[p], next[p]);
+      scales.spare_depth(p, due & (attempts[p] > kLongSolve));
+      return due & scales.may_inherit(p, now.error);
+    });
+  }
+
   // Now and then, and when steps keep failing, asks whether the tolerances are fair: whether a
   // tiny state should inherit a size, and whether its error is mere rounding.
   void reconsider(Progress& now) {
     const Index packs = now.packs();
-    const auto struggles = [&](Index p) {
+    const auto struggles = [&](Index p) __attribute__((always_inline)) {
       return now.running[p] & !control.passes(p) &
              (StepControl::is_cornered(now, p) |
               (control.rejections[0][p] >= where(control.attempts[0][p] < 100.0, 2.0, 1.0)));
     };
-    const bool inherits = chosen_.choose(packs, [&](Index p) {
-      const Pack attempts = control.attempts[0][p];
-      const Mask due = (now.running[p] & (attempts >= next_review_[0][p]));
-      if (!any(due)) return due;
-      review_gap_[0][p] = where(due, 2.0 * review_gap_[0][p], review_gap_[0][p]);
-      next_review_[0][p] = where(due, attempts + review_gap_[0][p], next_review_[0][p]);
-      scales.spare_depth(p, due & (attempts > kLongSolve));
-      return due & scales.may_inherit(p, now.error);
-    });
+    const bool inherits = review(now);
     if (inherits) {
       scales.inherit(
           chosen_, dynamics_.jacobian(now.t.data(), now.x), horizon, now.x,
           has_sharp_functions() || anatomy_.modes > 0 ? stepper_.first_slope() : nullptr);
       scales.track(now.x, now.running);
     }
-    const bool is_noisy =
-        chosen_.choose(packs, [&](Index p) { return struggles(p) | (noisy_[p] & now.running[p]); });
+    const bool is_noisy = (any_failed(now) || noisy_.any()) && chosen_.choose(packs, [&](Index p) {
+      return struggles(p) | (noisy_[p] & now.running[p]);
+    });
     const Rows* noise = is_noisy ? rounding_noise(now) : nullptr;
     if (inherits) control.measure(now, scales.floors(), dynamics_.rhs.uses_time(), nullptr);
     if (!noise) return;

@@ -47,6 +47,10 @@ class MendedFunction final : public Function {
       if (of_.mending_->is_on) mend(t, x, out);
     }
 
+    void update(const Pack* t, const Pack* x, Pack* out) override {
+      of_.mending_->is_on ? evaluate(t, x, out) : inner_->update(t, x, out);
+    }
+
    private:
     // Relative. It balances the error of the average against the rounding of 0/0.
     static constexpr double kNudge = 1e-5;

@@ -121,12 +121,18 @@ class Scales {
   // A state that has decayed to its tolerance can cross zero by error alone, and its logarithm
   // would lose a sound particle. Reflecting it changes it by no more than that error.
   void keep_signs(Rows& next, const Lanes& at_root) const {
+    const Pack *lows = lowest_.data(), *highs = highest_.data(), *values = next.data();
+    const auto has_crossed = [&](Index at) __attribute__((always_inline)) {
+      return (values[at] * (lows[at] + highs[at]) < 0.0) & (lows[at] * highs[at] == 0.0);
+    };
+    Mask anywhere = no_lane();
+    for_packs(next.size(), [&](Index at) { anywhere = anywhere | has_crossed(at); });
+    if (!any(anywhere)) return;
     const double reach = 2 * std::sqrt(static_cast<double>(next.count()));
     for (Index i = 0; i < next.count(); ++i) {
-      const Pack *low = lowest_[i], *high = highest_[i];
       Pack* after = next[i];
       for (Index p = 0; p < next.packs(); ++p) {
-        const Mask crossed = (after[p] * (low[p] + high[p]) < 0.0) & (low[p] * high[p] == 0.0);
+        const Mask crossed = has_crossed(i * next.packs() + p);
         if (!any(crossed)) continue;
         const Mask is_noise =
             is_followed(i, p) & (abs(after[p]) < reach * floor_[i][p]) & !at_root[p];
