@@ -89,6 +89,8 @@ class EnsembleTracker final : public ErrorTracker {
     beliefs_.resize(packs_);
     for (Rows* rows : {&mean_, &forecast_mean_, &variance_}) rows->reshape(states_, packs_);
     mean_.fill(0.0);
+    first_step_.reshape(1, packs_);
+    first_step_.fill(0.0);
     extents_.start(states_, packs_);
     forecaster_.bind(parameters);
     first_row_ = updates_ = 0;
@@ -96,7 +98,13 @@ class EnsembleTracker final : public ErrorTracker {
     history_.clear();
   }
 
-  void on_step(const Step& step) override { extents_.follow(step); }
+  void on_step(const Step& step) override {
+    extents_.follow(step);
+    for (Index p = 0; step.accepted && p < packs_; ++p) {
+      Pack& first = first_step_[0][p];
+      first = where(step.accepted[p] & (first == 0.0), step.times.h[p], first);
+    }
+  }
 
   // The integrator follows the mean, and so gives the path at rows that hold no data.
   void observe(const Leg& leg, const Observation& observation, const Forecast& forecast,
@@ -122,6 +130,7 @@ class EnsembleTracker final : public ErrorTracker {
       for (Index p = 0; p < packs_; ++p)
         x[i][p] = where(is_finite(log_density[p]), mean_[i][p], x[i][p]);
     }
+    first_step_.fill(0.0);
     first_row_ = leg.row + 1;
     time_ = leg.time;
     ++updates_;
@@ -198,6 +207,7 @@ class EnsembleTracker final : public ErrorTracker {
   void solve_members(Index last_row) {
     for (Index first = 0; first < members_; first += together_) {
       Rows& start = solver_.set_out(first_row_);
+      solver_.try_first(first_step_);
       for (Index p = 0; p < packs_; ++p) {
         for (Index i = 0; i < states_; ++i) {
           const Mask keeps = extents_.keeps_sign(i, p);
@@ -337,6 +347,7 @@ class EnsembleTracker final : public ErrorTracker {
   double time_ = 0;                    // at this time
   std::vector<Belief> beliefs_;
   Rows mean_, forecast_mean_, variance_;
+  Rows first_step_;  // that the mean took in this gap, so that the members need not start small
   PackMatrix slopes_, explained_, work_, shift_, shrinker_;
 
   bool keeps_history_ = false;

@@ -58,6 +58,14 @@ class MemberSolver {
     return integrator_.edit_state();
   }
 
+  // After set_out(): each member first tries its parameter set's step, if that is positive.
+  void try_first(const Rows& steps) {
+    first_steps_.reshape(1, parameters_.packs());
+    for (Index p = 0; p < parameters_.packs(); p += steps.packs())
+      std::copy_n(steps.data(), steps.packs(), first_steps_.data() + p);
+    integrator_.resume_with(first_steps_.data());
+  }
+
   void abandon(Index pack, Mask lost) { integrator_.abandon(pack, lost); }
   const Progress& progress() const { return integrator_.progress(); }
 
@@ -70,7 +78,7 @@ class MemberSolver {
  private:
   const TimeGrid& grid_;
   Integrator integrator_;
-  Rows parameters_;
+  Rows parameters_, first_steps_;
 };
 
 }  // namespace odevar

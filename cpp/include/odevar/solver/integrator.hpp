@@ -36,7 +36,12 @@ class Integrator {
     if (lanes_) lanes_->bind(parameters);
     phase_ = Phase::resuming;
     is_edited_ = false;
+    first_steps_ = nullptr;
   }
+
+  // For a solve that resumes beside one whose steps are known: the first of those, or 0, for each
+  // lane. They are read at the next advance().
+  void resume_with(const Pack* first_steps) { first_steps_ = first_steps; }
 
   // A `listener` hears of any equilibration, and of the initial state as a jump.
   void start(StepListener* listener = nullptr) {
@@ -157,6 +162,7 @@ class Integrator {
       pace_->adaptive->troughs.is_always_deep = resumes;
     }
     lanes_->use(*pace_);
+    if (resumes && first_steps_) lanes_->propose(first_steps_);
     if (!start_ || resumes) return;
     require(!needs_.local_error || listener.tangents(),
             "MarkovError draws a multiplier for each step from t0, so t0 cannot be unknown. Use "
@@ -258,6 +264,7 @@ class Integrator {
   std::map<const Function*, std::unique_ptr<Evaluator>> jump_evaluators_;
   Equilibria* equilibria_ = nullptr;
   const Rows* parameters_ = nullptr;
+  const Pack* first_steps_ = nullptr;
   Phase phase_ = Phase::resuming;
   bool is_edited_ = false;
   Rows side_, unedited_;

@@ -96,6 +96,15 @@ class LaneSolver {
     for (Index p = 0; p < now_.packs(); ++p) disturbed_[p] = disturbed_[p] | lanes[p];
   }
 
+  // After use(): lanes with a positive value in `steps` try that first, and do not start small.
+  void propose(const Pack* steps) {
+    for (Index p = 0; pace_->adaptive && p < now_.packs(); ++p) {
+      Pack& proposed = pace_->adaptive->control.proposed[0][p];
+      proposed = where(steps[p] > 0.0, steps[p], proposed);
+      disturbed_[p] = disturbed_[p] & !(steps[p] > 0.0);
+    }
+  }
+
   // Fires what is due at now.t.
   void fire_events(StepListener& listener) {
     if (events) take_stock(now_.alive, listener);
