@@ -51,7 +51,7 @@ inline Examination examine(const Sampling& sampling, const Sampled& posterior,
               SolverEffect::Fault::out_of_reach};
     return measure_effect(sampling, posterior, cheap, solver_is_given);
   };
-  return {check_mixing(posterior, sampling.problem.parameters, kept),
+  return {check_mixing(posterior, sampling.problem.parameters, kept, sampling.workers),
           check_failures(sampling, posterior, cheap), effect()};
 }
 

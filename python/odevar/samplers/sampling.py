@@ -133,6 +133,7 @@ class _Driver:
         self.hints, self.effort = sampling.hints, sampling.effort
         self.couplings = couplings_of(list(sampling.problem.priors.values()))
         self._shown = 0.0
+        self._labels: dict[tuple[object, ...], str] = {}
 
     def evaluate(self, solver: Solver, error: ErrorSpec, sets: Floats, key: int) -> Floats:
         cluster, spec = self._sampling.cluster, self._sampling.engine.spec
@@ -167,6 +168,15 @@ class _Driver:
         return None if sampler.has_failed else sampler.posterior(solver)
 
     def label(
+        self, solver: Solver, error: ErrorSpec, unknowns: int, particles: int, part: str
+    ) -> str:
+        """It is asked for at every stage."""
+        run = solver, error, unknowns, particles, part
+        if run not in self._labels:
+            self._labels[run] = self._new_label(*run)
+        return self._labels[run]
+
+    def _new_label(
         self, solver: Solver, error: ErrorSpec, unknowns: int, particles: int, part: str
     ) -> str:
         run = {"solver": solver, "error": error, "priors": unknowns}

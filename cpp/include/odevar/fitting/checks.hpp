@@ -17,37 +17,61 @@ struct Mixing {
   }
 };
 
+namespace detail {
+
+struct Ranking {
+  double between = 0;   // the variance of the islands' mean ranks, over that of all ranks
+  double distinct = 1;  // values
+
+  Ranking() = default;
+  Ranking(const double* draws, Index count) {
+    const Index size = count / kIslands;
+    std::vector<std::pair<double, Index>> sorted(count);
+    for (Index i = 0; i < count; ++i) sorted[i] = {draws[i], i / size};
+    std::stable_sort(sorted.begin(), sorted.end(),
+                     [](const auto& a, const auto& b) { return a.first < b.first; });
+    const double n = double(count);
+    double means[kIslands] = {};
+    for (Index i = 0; i < count; ++i) {
+      means[sorted[i].second] += (double(i) - (n - 1) / 2) / double(size);
+      distinct += i > 0 && sorted[i].first != sorted[i - 1].first;
+    }
+    for (const double mean : means) between += mean * mean / (kIslands - 1) / ((n * n - 1) / 12);
+  }
+};
+
+}  // namespace detail
+
 // Compares the islands, on ranks so that heavy tails and units do not matter. The caller keeps
 // `kept` of the draws.
-inline Mixing check_mixing(const Sampled& posterior, Index parameters, Index kept) {
+inline Mixing check_mixing(const Sampled& posterior, Index parameters, Index kept,
+                           Workers& workers) {
   constexpr double kFewDraws = 100, kLargestRHat = 1.1, kMostCorrelation = 0.5;
   const Sets& sets = posterior.sets;
-  const Index size = sets.count / kIslands;
-  const double count = double(sets.count), islands = double(kIslands);
+  const double islands = double(kIslands);
+  std::vector<detail::Ranking> rankings(sets.dimension);
+  workers.for_each(sets.dimension, [&](Index k, int) { rankings[k] = {sets.row(k), sets.count}; });
   Mixing mixing;
-  double mean_between = 0, distinct = 1;
-  std::vector<std::pair<double, Index>> sorted(sets.count);
+  double mean_between = 0;
   for (Index k = 0; k < sets.dimension; ++k) {
-    for (Index i = 0; i < sets.count; ++i) sorted[i] = {sets.row(k)[i], i / size};
-    std::sort(sorted.begin(), sorted.end());
-    double means[kIslands] = {}, between = 0;
-    for (Index i = 0; i < sets.count; ++i) {
-      means[sorted[i].second] += (double(i) - (count - 1) / 2) / double(size);
-      distinct += k == 0 && i > 0 && sorted[i].first != sorted[i - 1].first;
-    }
-    for (const double mean : means)
-      between += mean * mean / (islands - 1) / ((count * count - 1) / 12);
+    const double between = rankings[k].between;
     mean_between += between / double(sets.dimension);
     if (k >= parameters) continue;
     mixing.r_hat.push_back(1 / std::sqrt(std::max(1 - between * (islands - 1) / islands, 1e-6)));
     mixing.means_disagree |= mixing.r_hat.back() > kLargestRHat;
   }
+  const double distinct = rankings.empty() ? 1 : rankings[0].distinct;
   mixing.effective_draws =
       std::min({islands / std::max(mean_between, 1e-300), distinct, double(kept)});
   mixing.has_few_draws = mixing.effective_draws < kFewDraws;
   mixing.is_unsettled = posterior.correlation > kMostCorrelation || posterior.may_miss_a_mode;
   mixing.evidences_disagree = posterior.log_evidence_error > 1 && !mixing.is_unsettled;
   return mixing;
+}
+
+inline Mixing check_mixing(const Sampled& posterior, Index parameters, Index kept) {
+  Workers serial;
+  return check_mixing(posterior, parameters, kept, serial);
 }
 
 // Of sets a little way from the draws. Failures there may have cut the posterior off.

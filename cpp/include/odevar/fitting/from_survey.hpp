@@ -124,7 +124,8 @@ inline std::optional<Sampled> sample_from(const Survey& survey, const Sampling& 
   gather_draws(state, all, posterior);
   // Particles that began at the modes alone have left any of them by moves, and not by chance.
   const bool has_lost_one = guess->parts.size() > 1 && misses_a_mode(survey, state, priors);
-  posterior.correlation = has_lost_one || has_lost_mass() ? 1 : state.correlation;
+  const bool is_settled = state.is_settled && !has_lost_one && !has_lost_mass();
+  posterior.correlation = is_settled ? state.correlation : 1;
   posterior.failed_share = survey.failed_share;
   posterior.stages = scout.stages + state.stages;
   posterior.evaluations = scout.sweeps * scout.particles.count() + sweeps * run.particles;

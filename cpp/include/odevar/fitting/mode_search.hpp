@@ -75,7 +75,9 @@ class ModeSearch {
     if (unknowns.size() <= kFewUnknowns) {
       std::vector<Summit> all = climbs(0, far_along_ridges(found.modes[0]), step_cap);
       all.push_back(summits[0]);
-      const std::vector<Mode> modes = as_modes(distinct_summits(std::move(all)));
+      all = distinct_summits(std::move(all));
+      const bool is_alone = all.size() == 1 && all[0].height <= summits[0].height + kSameHeight;
+      const std::vector<Mode> modes = is_alone ? found.modes : as_modes(all);
       if (modes.size() != 1 || modes[0].height > found.modes[0].height + kSameHeight)
         return {modes};
     }

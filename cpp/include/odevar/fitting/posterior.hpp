@@ -18,7 +18,7 @@ struct Sampled {
   Sets sets;
   std::vector<double> log_likelihood;
   double log_evidence = 0, log_evidence_error = 0;
-  double correlation = 0;   // with the start of the last round of moves
+  double correlation = 0;   // with the start of the last round of moves; 1 if unsettled
   double failed_share = 0;  // of the prior
   Index stages = 0, evaluations = 0;
   bool may_miss_a_mode = false;  // the search for modes was cut short
@@ -52,9 +52,7 @@ struct Sampled {
     std::vector<double> rest;
     for (double& value : log_likelihood) rest.push_back((1 - power) * (value /= power));
     Weights weights(sets.count);
-    log_evidence += weights.update_all(rest.data());
-    const double variance = std::max(1 / weights.effective_size() - 1 / double(sets.count), 0.0);
-    log_evidence_error = std::hypot(log_evidence_error, std::sqrt(variance));
+    reweigh_evidence(weights.update_all(rest.data()), weights);
   }
 
   // The same draws, if another likelihood's `values` at `some` of them differ by all but a
@@ -98,11 +96,16 @@ struct Sampled {
     result.solver = other;
     result.sets = select(extended.points(), chosen);
     result.log_likelihood = select(values, chosen);
-    result.log_evidence += log_mean;
-    const double variance = std::max(1 / all.effective_size() - 1 / double(count), 0.0);
-    result.log_evidence_error = std::hypot(log_evidence_error, std::sqrt(variance));
+    result.reweigh_evidence(log_mean, all);
     result.evaluations += count;
     return result;
+  }
+
+  // For importance weights of the draws, whose mean has this log.
+  void reweigh_evidence(double log_mean, const Weights& weights) {
+    const double variance = 1 / weights.effective_size() - 1 / double(weights.count());
+    log_evidence += log_mean;
+    log_evidence_error = std::hypot(log_evidence_error, std::sqrt(std::max(variance, 0.0)));
   }
 };
 

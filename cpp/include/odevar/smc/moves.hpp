@@ -100,7 +100,10 @@ class Mover final : public Move {
   // The end of a ridge holds so few particles that a bend would forget it as soon as they left. So
   // the farthest points of the round before take the place of some in the latest.
   void carry_outposts(std::vector<double>& recent) const {
-    const Index size = count_ / 2, each_end = std::min<Index>(8, size / (16 * d_));
+    // For each end of each coordinate, as long as they stay a small part of the points.
+    constexpr Index kMostAtAnEnd = 8, kPointsForEach = 8;
+    const Index size = count_ / 2,
+                each_end = std::min(kMostAtAnEnd, size / (kPointsForEach * 2 * d_));
     const double* earlier = &recent[d_ * count_];
     std::vector<Index> order(size);
     for (const Index first : {Index(0), size}) {
@@ -108,8 +111,11 @@ class Mover final : public Move {
       for (Index k = 0; k < d_; ++k) {
         const double* row = earlier + k * count_;
         std::iota(order.begin(), order.end(), first);
-        std::stable_sort(order.begin(), order.end(),
-                         [&](Index a, Index b) { return row[a] < row[b]; });
+        const auto is_below = [&](Index a, Index b) {
+          return std::pair(row[a], a) < std::pair(row[b], b);
+        };
+        std::nth_element(order.begin(), order.begin() + each_end, order.end(), is_below);
+        std::nth_element(order.begin() + each_end, order.end() - each_end, order.end(), is_below);
         outposts.insert(order.begin(), order.begin() + each_end);
         outposts.insert(order.end() - each_end, order.end());
       }

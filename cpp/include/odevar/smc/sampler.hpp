@@ -184,7 +184,8 @@ class Sampler {
     set_log_factors(state.particles, temperature - state.temperature);
     state.temperature = temperature;
     // The mere skew of a scale parameter can keep the first rise from going all the way.
-    state.guess_was_poor |= target_.guess && temperature < 0.5;
+    constexpr double kLeastFirstRise = 0.5;
+    state.guess_was_poor |= target_.guess && temperature < kLeastFirstRise;
     state.log_evidence = state.tempered_log_evidence +=
         Weights(count_).update_all(log_factors_.data());
     const Particles parents = state.particles;
