@@ -53,18 +53,13 @@ lint: $(VENV)/.development
 	@$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
 	$(BIN)/mypy
 
+# All take over an hour. `make bench BENCHES="compare limits"` runs some.
+BENCHES ?= compare limits lanes adaptive_search release_compare gradient_cost petab_compare \
+  "petab_fitting starts" "petab_fitting draws --seeds 5" "population race" "population scaling"
 bench: all $(VENV)/.development
-	$(BIN)/python bench/compare.py
-	$(BIN)/python bench/petab_compare.py
-	$(BIN)/python bench/petab_fitting.py starts
-	$(BIN)/python bench/petab_fitting.py draws --seeds 5
-	$(BIN)/python bench/gradient_cost.py
-	$(BIN)/python bench/population.py race
-	$(BIN)/python bench/population.py scaling
-	$(BIN)/python bench/limits.py
-	$(BIN)/python bench/lanes.py
-	$(BIN)/python bench/adaptive_search.py
-	$(BIN)/python bench/release_compare.py
+	for bench in $(BENCHES); do \
+	  set -- $$bench; script=bench/$$1.py; shift; $(BIN)/python $$script "$$@" || exit; \
+	done
 
 solver-check: native $(VENV)/.development
 	RANDOM_RATES=10000 $(PYTEST) -rP tests/python/simulation/test_hard_solves.py -k random_rate

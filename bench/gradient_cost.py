@@ -8,30 +8,29 @@ import odevar as ov
 from our_problems import posterior_problem
 from petab_compare import PROBLEMS, line
 
-SETS, TURNS = 64, 3
-MANY_UNKNOWNS = 80  # from which differences take seconds a set, so one turn of a few must do
-PUBLISHED = ["Boehm", "Liu", "Elowitz", "Brannmark", "Zheng", "Giordano", "Lucarelli", "Bachmann"]
+USUAL, BRIEF = (64, 3), (8, 1)  # parameter sets and turns
+PUBLISHED = dict.fromkeys(["Boehm", "Liu", "Elowitz", "Brannmark", "Zheng", "Giordano"], USUAL)
+PUBLISHED |= dict.fromkeys(["Lucarelli", "Bachmann"], BRIEF)  # differences take seconds a set
 
 
 def contests():
     for size in (5, 100):
         problem = posterior_problem(f"ring_{size}", ov.Solver("dopri5", rtol=1e-6))
         centre = dict.fromkeys(problem.priors, 1.0)
-        yield f"ring_{size}", problem, centre, ov.NoError()
+        yield f"ring_{size}", problem, centre, ov.NoError(), USUAL
         if size == 5:
-            yield f"ring_{size}, KalmanError", problem, centre, ov.KalmanError(1)
-    for name in PUBLISHED:
+            yield f"ring_{size}, KalmanError", problem, centre, ov.KalmanError(1), USUAL
+    for name, batches in PUBLISHED.items():
         for file in PROBLEMS.glob(f"{name}*/{name}*.yaml"):
             problem = ov.read_petab(file)
             problem.solver = ov.Solver("rosenbrock", rtol=1e-6)
-            yield name, problem, problem.nominal, ov.NoError()
+            yield name, problem, problem.nominal, ov.NoError(), batches
 
 
 def main():
     rng = np.random.default_rng(1)
     print(line(["problem", "unknowns", "likelihoods"]), line(["---"] * 3), sep="\n")
-    for name, problem, centre, error in contests():
-        count, turns = (SETS, TURNS) if len(centre) < MANY_UNKNOWNS or "ring" in name else (8, 1)
+    for name, problem, centre, error, (count, turns) in contests():
         sets = {key: value * rng.lognormal(0, 0.01, count) for key, value in centre.items()}
         many = {key: np.tile(values, 4) for key, values in sets.items()}
         seconds = np.empty((turns, 2, 2))
