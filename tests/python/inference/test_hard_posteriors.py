@@ -33,6 +33,12 @@ def test_a_random_hard_posterior_is_right_without_a_warning(family, seed):
     assert not misses(ov.fit(target.problem, seed=seed, threads=1), target)
 
 
+@pytest.mark.parametrize("seed", [7022, 7058], ids=["both tails", "a corner"])
+def test_a_ridge_is_followed_past_where_the_particles_settle(seed):
+    target = FAMILIES["ridge"](np.random.default_rng(seed))
+    assert not misses(ov.fit(target.problem, seed=seed, threads=1), target)
+
+
 def hidden_peak():
     """Flat but for a tiny peak, which holds nearly all of the mass."""
     return observed([("40 * exp(-((x - 0.3) / 1e-8)^2)", 40, 4)], {"x": stats.uniform()})

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import odevar as ov
-from hard_targets import observed
+from hard_targets import curved_ridge, observed
 from odevar.runtime.checkpoint_file import VERSION
 from odevar.runtime.files import atomic_write
 
@@ -291,6 +291,16 @@ def test_an_atomic_write_replaces_a_file_whole_or_not_at_all(tmp_path):
         temporary.write_text("new")
     assert (file.read_text(), file.stat().st_mode & 0o777) == ("new", 0o640)
     assert sorted(tmp_path.iterdir()) == [link, file]
+
+
+def test_a_fit_that_is_interrupted_past_its_frontier_goes_on_there(path):
+    ridge = curved_ridge(np.random.default_rng(7022)).problem
+    options = {"problem": ridge, "particles": 4096, "seed": 7022}
+    whole, rest = Counter(), Counter()
+    unbroken = fit(executor=whole, **options)
+    interrupt(fit, path, whole.batches - 50, **options)
+    assert numbers(fit(checkpoint=path, executor=rest, **options)) == numbers(unbroken)
+    assert rest.batches < whole.batches / 4
 
 
 def stored_problem():

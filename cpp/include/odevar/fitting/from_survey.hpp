@@ -2,6 +2,7 @@
 // one costs time, and does not bias the evidence.
 #pragma once
 
+#include "odevar/fitting/frontier.hpp"
 #include "odevar/fitting/survey.hpp"
 
 namespace odevar {
@@ -10,7 +11,7 @@ namespace odevar {
 inline Guess guess_from(const Survey& survey, std::uint64_t key) {
   constexpr double kLeastWeight = 0.05, kFarBehind = 20;
   const SamplerState& scout = survey.scout;
-  const Index d = scout.particles.dimension(), count = scout.particles.count();
+  const Index d = scout.particles.dimension();
   const bool has_arrived = scout.temperature == 1;
   double heaviest = has_arrived ? scout.log_evidence : -kInfinity, of_modes = 0;
   if (!survey.modes.empty()) heaviest = std::max(heaviest, survey.modes[0].log_mass);
@@ -36,9 +37,8 @@ inline Guess guess_from(const Survey& survey, std::uint64_t key) {
     guess.parts.emplace_back(of_modes / (of_modes + of_scout),
                              Proposal{{}, {}, Mixture(std::move(components))});
   if (of_scout > 0)
-    guess.parts.emplace_back(
-        of_scout / (of_modes + of_scout),
-        fit_plain_proposal({scout.particles.free.data(), d, count, count}, key));
+    guess.parts.emplace_back(of_scout / (of_modes + of_scout),
+                             fit_plain_proposal(scout.particles.free_points(), key));
   return guess;
 }
 
@@ -75,13 +75,44 @@ inline Pacer::Pace pace_at(const Survey& survey, const Sampling& sampling,
                            const SolverRequest& solver, const ErrorModel& error) {
   std::vector<Eigen::VectorXd> points;
   for (const Mode& mode : survey.modes) points.push_back(mode.at);
-  const Particles& scouts = survey.scout.particles;
-  const Points free{scouts.free.data(), scouts.dimension(), scouts.count(), scouts.count()};
+  const Points scouts = survey.scout.particles.free_points();
   if (points.empty() || survey.scout.temperature == 1) {
-    for (const Index i : spaced(scouts.count(), 16)) points.push_back(column_of(free, i));
+    for (const Index i : spaced(scouts.count, 16)) points.push_back(column_of(scouts, i));
   }
   return Pacer(sampling.problem, solver, error, sampling.workers)
       .pace_for(values_at(sampling.priors_under(error), points).points(), 0, 0);
+}
+
+// Goes on from a settled run while the posterior reaches beyond its particles, for as much work
+// again. Empty if the inspector objects.
+inline std::optional<Sampling::Outcome> past_frontiers(const Sampling& sampling, Run run,
+                                                       Sampling::Course course,
+                                                       Sampling::Outcome ran,
+                                                       const Sampling::Inspector& may_go_on) {
+  // A climb needs the sampler's own likelihood, and pioneers need a bend that can learn from them.
+  if (traits_of(run.error).is_random || traits_of(run.error).follows_chaos ||
+      run.unknowns > kMostBentUnknowns || !ran.state.is_settled ||
+      !ran.state.may_hold_a_ridge(course.limits.is_wary))
+    return ran;
+  course.limits.least_sweeps += ran.state.sweeps;
+  course.limits.most_sweeps += ran.state.sweeps;
+  course.limits.most_work += ran.state.work;
+  const Pacer pacer(sampling.problem, run.solver, run.error, sampling.workers);
+  Frontier frontier(sampling, pacer.capped(ran.state.step_cap), run.error);
+  while (ran.state.is_settled) {
+    const std::vector<Eigen::VectorXd> pioneers =
+        frontier.pioneers(ran.state.particles.free_points(), ran.state.log_evidence);
+    if (pioneers.empty()) break;
+    run.part += " and beyond";
+    course.begin = [&](Sampler& sampler) {
+      sampler.resume(ran.state);
+      sampler.transplant(pioneers);
+    };
+    const auto further = sampling.run(run, course, may_go_on);
+    if (!further) return {};
+    ran = *further;
+  }
+  return ran;
 }
 
 // Where solves are dear, a smaller population finds the way, and gives several sets of draws once
@@ -107,16 +138,24 @@ inline std::optional<Sampled> sample_from(const Survey& survey, const Sampling& 
   limits.most_work = double(sampling.effort * all) / kUsualParticles * kSamplingWork;
   const auto guess = std::make_shared<Guess>(
       guess_from(survey, derive_key(sampling.settings.seed, Purpose::mixture)));
-  auto ran = sampling.run(run, {limits, pace, guess}, may_go_on);
+  Sampling::Course course{limits, pace, guess};
+  auto ran = sampling.run(run, course, may_go_on);
   // The scout's evidence is unbiased, so it is seldom e^4 times too high.
   const auto has_lost_mass = [&] { return survey.log_evidence > ran->state.log_evidence + 4; };
-  Index sweeps = ran ? ran->state.sweeps : 0;
+  Index discarded_sweeps = 0;
   if (ran && has_lost_mass()) {
-    run.part += " from the priors";
-    const auto blind = sampling.run(run, {limits, pace}, may_go_on);
-    if (blind) sweeps += blind->state.sweeps;
-    if (!blind || blind->state.log_evidence > ran->state.log_evidence) ran = blind;
+    Run again = run;
+    again.part += " from the priors";
+    auto blind = sampling.run(again, {limits, pace}, may_go_on);
+    if (!blind) return {};
+    if (blind->state.log_evidence > ran->state.log_evidence) {
+      std::swap(ran, blind);
+      run = again;
+      course.guess = nullptr;
+    }
+    discarded_sweeps = blind->state.sweeps;
   }
+  if (ran) ran = past_frontiers(sampling, run, course, *ran, may_go_on);
   if (!ran) return {};
   const SamplerState& state = ran->state;
   if (state.viable_draws == 0) throw sampling.no_survivors(run, state);
@@ -128,7 +167,8 @@ inline std::optional<Sampled> sample_from(const Survey& survey, const Sampling& 
   posterior.correlation = is_settled ? state.correlation : 1;
   posterior.failed_share = survey.failed_share;
   posterior.stages = scout.stages + state.stages;
-  posterior.evaluations = scout.sweeps * scout.particles.count() + sweeps * run.particles;
+  posterior.evaluations =
+      scout.sweeps * scout.particles.count() + (discarded_sweeps + state.sweeps) * run.particles;
   posterior.may_miss_a_mode = survey.verdict == Modes::doubtful;
   return posterior;
 }

@@ -98,6 +98,7 @@ struct Sampling {
     SamplerSettings limits;  // its particles and seed are the run's
     Pacer::Pace first_pace;
     std::shared_ptr<const Guess> guess = {};
+    std::function<void(Sampler&)> begin = {};  // for a run that goes on from another
   };
   struct Outcome {
     SamplerState state;
@@ -113,6 +114,7 @@ struct Sampling {
     own.seed = own.is_scout ? settings.seed : derive_key(settings.seed, Purpose::boost, 1);
     own.kept_share = settings.kept_share;
     Sampler sampler(target(run, course), own, workers);
+    if (course.begin) course.begin(sampler);
     if (hooks.before_run) hooks.before_run(run, sampler);
     const SamplerState& state = sampler.state();
     while (!sampler.done()) {

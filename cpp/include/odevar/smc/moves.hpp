@@ -29,7 +29,7 @@ class Mover final : public Move {
   void adapt(SamplerState& state) override {
     constexpr double kClearGain = 0.3;
     MoveTuning& tuning = state.tuning;
-    snapshot_ = Sets({state.particles.free.data(), d_, count_, count_});
+    snapshot_ = Sets(state.particles.free_points());
     const BendTrials trials = bends_to_try(state);
     ChosenProposal chosen[2];
     workers_.for_each(2, [&](Index half, int) {

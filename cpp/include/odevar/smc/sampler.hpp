@@ -71,6 +71,33 @@ class Sampler {
     state_ = std::move(state);
   }
 
+  // Puts free points in the place of some particles, all over the islands. They are no draws of the
+  // posterior, so the population must settle anew.
+  void transplant(const std::vector<Eigen::VectorXd>& points) {
+    const Index count = Index(points.size());
+    require(state_.temperature == 1 && count <= count_, "these points cannot be transplanted");
+    if (target_.prepare) target_.prepare(state_);
+    Particles batch = state_.particles;
+    // Neighbours in the list are alike, so the islands take them in turn.
+    const auto place = [&](Index i) { return i % kIslands * (count_ / kIslands) + i / kIslands; };
+    for (Index i = 0; i < count; ++i) {
+      for (Index k = 0; k < batch.dimension(); ++k)
+        batch.free[k * count_ + place(i)] = points[i][k];
+    }
+    constrain(target_.priors, 0, count_, batch);
+    target_.evaluate(batch, derive_key(settings_.seed, Purpose::nested, state_.sweeps++));
+    for (Index i = 0; i < count; ++i) {
+      if (std::isfinite(batch.log_posterior(place(i))))
+        state_.particles.copy(place(i), batch, place(i));
+    }
+    state_.is_settled = false;
+    state_.anchor.clear();
+    state_.copies.clear();
+    state_.tuning.recent.clear();
+    state_.tuning.all_orders_due = 0;
+    ++state_.drifts;
+  }
+
   double log_evidence_error() const {
     const Eigen::Map<const Eigen::ArrayXd> islands(state_.island_log_evidence.data(), kIslands);
     const double between = (islands - islands.mean()).square().sum() / (kIslands * (kIslands - 1));
@@ -244,14 +271,18 @@ class Sampler {
     if (state.anchor.empty()) drop_anchor();
     const MixingGauge gauge(state.anchor, count_);
     const Index last = state.sweeps + std::clamp<Index>(sweeps_left(state), 4, 2 * round_length());
+    const bool was_stuck =
+        !state.tuning.is_curved && state.sweeps > state.anchor_sweep && state.memory == 0;
     const bool has_forgotten =
                    decorrelate(state, gauge, 0.15, last, state.anchor_sweep + patience(state)),
                drifts = gauge.drifts(state.particles);
+    // The time in which they could hardly move is no proof that they would not drift.
+    const bool begins_anew = drifts || (was_stuck && state.tuning.is_curved);
     state.is_settled =
-        has_forgotten && !drifts && state.sweeps >= state.anchor_sweep + patience(state);
-    if (drifts) {
+        has_forgotten && !begins_anew && state.sweeps >= state.anchor_sweep + patience(state);
+    if (begins_anew) {
       drop_anchor();
-      ++state.drifts;
+      state.drifts += drifts;
       state.correlation = 1;
     }
     for (Index i = 0; i < count_; ++i)
@@ -264,10 +295,10 @@ class Sampler {
   // mixes long before its ends are reached, so a drift must be given time to show.
   Index patience(const SamplerState& state) const {
     constexpr double kCheapWork = 2e9;
-    if (state.tuning.fresh_rate > kNearlyNormalRate && !state.tuning.is_curved) return 0;
+    if (!state.may_hold_a_ridge(settings_.is_wary)) return 0;
     const double round = double(std::min<Index>(round_length(), 20));
     if (!state.tuning.is_curved && state.drifts <= 1 && !settings_.is_wary)
-      return state.belies_its_guess() ? Index(std::min(kCheapWork / sweep_cost_, 3 * round)) : 0;
+      return Index(std::min(kCheapWork / sweep_cost_, 3 * round));
     return std::max(Index(std::clamp(kCheapWork / sweep_cost_, 3 * round,
                                      (state.tuning.is_curved ? 10 : 4) * round)),
                     state.anchor_sweep / 5);

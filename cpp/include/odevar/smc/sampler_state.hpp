@@ -42,6 +42,7 @@ struct Particles {
   Index count() const { return static_cast<Index>(log_prior.size()); }
   Index dimension() const { return static_cast<Index>(free.size()) / count(); }
   Points points() const { return {values.data(), dimension(), count(), count()}; }
+  Points free_points() const { return {free.data(), dimension(), count(), count()}; }
 
   double log_posterior(Index i) const { return log_prior[i] + log_likelihood[i]; }
 
@@ -165,6 +166,10 @@ struct SamplerState {
   // The particles may then hold only the middle of a ridge, where plain proposals do fairly well.
   // Among many unknowns, every guess is poor.
   bool belies_its_guess() const { return guess_was_poor && particles.dimension() <= 16; }
+  bool may_hold_a_ridge(bool is_wary) const {
+    return tuning.is_curved || (tuning.fresh_rate <= kNearlyNormalRate &&
+                                (is_wary || drifts > 1 || belies_its_guess()));
+  }
 };
 
 // The log of posterior / q, with the evidence left in, for a normalised density q.
