@@ -83,33 +83,36 @@ inline Pacer::Pace pace_at(const Survey& survey, const Sampling& sampling,
       .pace_for(values_at(sampling.priors_under(error), points).points(), 0, 0);
 }
 
-// Goes on from a settled run while the posterior reaches beyond its particles, for as much work
+// Goes on from a settled run if the posterior reaches beyond its particles, with as much work
 // again. Empty if the inspector objects.
 inline std::optional<Sampling::Outcome> past_frontiers(const Sampling& sampling, Run run,
-                                                       Sampling::Course course,
+                                                       const Sampling::Course& first,
                                                        Sampling::Outcome ran,
                                                        const Sampling::Inspector& may_go_on) {
+  constexpr double kNewGround = 0.2;  // a gain in log evidence, after which the ends are others
   // A climb needs the sampler's own likelihood, and pioneers need a bend that can learn from them.
   if (traits_of(run.error).is_random || traits_of(run.error).follows_chaos ||
       run.unknowns > kMostBentUnknowns || !ran.state.is_settled ||
-      !ran.state.may_hold_a_ridge(course.limits.is_wary))
+      !ran.state.may_hold_a_ridge(first.limits.is_wary))
     return ran;
-  course.limits.least_sweeps += ran.state.sweeps;
-  course.limits.most_sweeps += ran.state.sweeps;
-  course.limits.most_work += ran.state.work;
   const Pacer pacer(sampling.problem, run.solver, run.error, sampling.workers);
   Frontier frontier(sampling, pacer.capped(ran.state.step_cap), run.error);
-  while (ran.state.is_settled) {
-    const std::vector<Eigen::VectorXd> pioneers =
-        frontier.pioneers(ran.state.particles.free_points(), ran.state.log_evidence);
+  for (double gain = kInfinity; ran.state.is_settled && gain > kNewGround;) {
+    const SamplerState& state = ran.state;
+    const auto pioneers = frontier.pioneers(state.particles.free_points(), state.log_evidence);
     if (pioneers.empty()) break;
     run.part += " and beyond";
+    Sampling::Course course = first;
+    course.limits.least_sweeps += state.sweeps;
+    course.limits.most_sweeps += state.sweeps;
+    course.limits.most_work += state.work;
     course.begin = [&](Sampler& sampler) {
-      sampler.resume(ran.state);
+      sampler.resume(state);
       sampler.transplant(pioneers);
     };
     const auto further = sampling.run(run, course, may_go_on);
     if (!further) return {};
+    gain = further->state.log_evidence - state.log_evidence;
     ran = *further;
   }
   return ran;

@@ -30,7 +30,8 @@ class Frontier {
     }
     std::vector<Start> starts;
     for (const Trail* trail : open)
-      spread_over(*trail, free, free.count / kParticlesForOne / Index(open.size()), starts);
+      spread_over(*trail, free, divide_up(free.count, kParticlesForOne * Index(open.size())),
+                  starts);
     std::vector<Eigen::VectorXd> points;
     for (const Summit& summit : climb(surface_, starts, kReturnToRidge))
       points.push_back(summit.at);

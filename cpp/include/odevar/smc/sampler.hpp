@@ -86,9 +86,11 @@ class Sampler {
     }
     constrain(target_.priors, 0, count_, batch);
     target_.evaluate(batch, derive_key(settings_.seed, Purpose::nested, state_.sweeps++));
+    // A point far below every particle is out of the proposals' reach too, and would never move.
+    double lowest = kInfinity;
+    for (Index i = 0; i < count_; ++i) lowest = std::min(lowest, state_.particles.log_posterior(i));
     for (Index i = 0; i < count; ++i) {
-      if (std::isfinite(batch.log_posterior(place(i))))
-        state_.particles.copy(place(i), batch, place(i));
+      if (batch.log_posterior(place(i)) >= lowest) state_.particles.copy(place(i), batch, place(i));
     }
     state_.is_settled = false;
     state_.anchor.clear();
