@@ -1,6 +1,6 @@
 """How often fit's 95% intervals hold the truth on chaotic systems, and what an exact solver gets.
 
-python bench/chaos.py CASE [--sets 100] [--way fit|quadrature|exact] [--step H] [--out DIR]
+python bench/chaos.py CASE [--sets 100] [--way fit|exact] [--step H] [--out DIR]
 """
 
 import argparse
@@ -15,7 +15,6 @@ import odevar as ov
 from chaos_cases import CASES, Chaotic
 
 PARTICLES = 256
-LORENZ96_NOISE = 0.04  # what fit infers there
 
 
 def by_fit(case: Chaotic, problem: ov.Problem, seed: int, seconds: float) -> dict:
@@ -25,19 +24,6 @@ def by_fit(case: Chaotic, problem: ov.Problem, seed: int, seconds: float) -> dic
     found = {"low": low, "high": high, "mean": draws.mean(axis=1), "sd": draws.std(axis=1)}
     noise = np.median(result.error_draws.get("noise", np.nan))
     return found | {"noise": noise, "warned": bool(result.diagnostics["warnings"])}
-
-
-def by_quadrature(case: Chaotic, problem: ov.Problem, seed: int, seconds: float) -> dict:
-    """For one unknown, at a fixed noise: a parabola through ever closer points."""
-    ((name, (low, high)),) = case.bounds.items()
-    for _ in range(2):
-        x = np.linspace(low, high, 8)
-        y = ov.log_likelihood(problem, {name: x}, ov.EnsembleError(noise=LORENZ96_NOISE), threads=1)
-        near = np.argsort(-y)[: 3 if high - low > 1 else 8]
-        bend, slope, _ = np.polyfit(x[near], y[near], 2)
-        mean, sd = np.array([-slope / (2 * bend)]), np.array([(-2 * bend) ** -0.5])
-        low, high = mean[0] - 4 * sd[0], mean[0] + 4 * sd[0]
-    return {"low": mean - 1.96 * sd, "high": mean + 1.96 * sd, "mean": mean, "sd": sd}
 
 
 def by_exact_solver(case: Chaotic, problem: ov.Problem, seed: int, seconds: float) -> dict:
@@ -71,7 +57,7 @@ def by_exact_solver(case: Chaotic, problem: ov.Problem, seed: int, seconds: floa
     return {"low": ends[0], "high": ends[1], "mean": x.mean(axis=1), "sd": x.std(axis=1)}
 
 
-WAYS = {"fit": by_fit, "quadrature": by_quadrature, "exact": by_exact_solver}
+WAYS = {"fit": by_fit, "exact": by_exact_solver}
 
 
 def report(case: Chaotic, fits: list[dict]) -> str:
