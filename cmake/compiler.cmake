@@ -36,7 +36,6 @@ else()
   message(FATAL_ERROR "ODEVAR_ISA is '${ODEVAR_ISA}'. Choose from best, ${choices}.")
 endif()
 
-# Compiles a target as one translation unit, since each unit would compile the whole core again.
 function(odevar_configure_binary target isa)
   list(TRANSFORM features_${isa} PREPEND -m OUTPUT_VARIABLE isa_flags)
   target_link_libraries(${target} PRIVATE odevar::odevar)
@@ -46,7 +45,32 @@ function(odevar_configure_binary target isa)
   # Eigen is off the hot path. Its own threads would make results depend on the thread count.
   target_compile_definitions(${target} PRIVATE EIGEN_DONT_VECTORIZE EIGEN_DONT_PARALLELIZE
                              $<$<NOT:$<CONFIG:Debug>>:NDEBUG>)
-  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0
-                        INTERPROCEDURAL_OPTIMIZATION OFF CXX_VISIBILITY_PRESET hidden
-                        VISIBILITY_INLINES_HIDDEN ON)
+  set_target_properties(${target} PROPERTIES INTERPROCEDURAL_OPTIMIZATION OFF
+                        CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
+endfunction()
+
+# Each source would otherwise read the core's headers again.
+function(odevar_compile_as_one target)
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+endfunction()
+
+# Compiles the further arguments against the core for `isa`, which is built once for all that use it. Their
+# options go on the target `${target}-own`. Of an inline function that both hold, the linker keeps
+# the first copy, so the core's objects, which are fully optimised, come first.
+function(odevar_use_core target isa)
+  if(NOT TARGET odevar-core-${isa})
+    file(GLOB parts CONFIGURE_DEPENDS "${PROJECT_SOURCE_DIR}/cpp/parts/*.cpp")
+    add_library(odevar-core-${isa} OBJECT EXCLUDE_FROM_ALL ${parts})
+    odevar_configure_binary(odevar-core-${isa} ${isa})
+    target_compile_definitions(odevar-core-${isa} PUBLIC ODEVAR_COMPILED)
+    set_target_properties(odevar-core-${isa} PROPERTIES POSITION_INDEPENDENT_CODE ON)
+  endif()
+  add_library(${target}-own OBJECT EXCLUDE_FROM_ALL ${ARGN})
+  odevar_configure_binary(${target}-own ${isa})
+  odevar_compile_as_one(${target}-own)
+  target_compile_definitions(${target}-own PRIVATE ODEVAR_COMPILED ODEVAR_PART=0)
+  set_target_properties(${target}-own PROPERTIES POSITION_INDEPENDENT_CODE ON)
+  target_sources(${target} PRIVATE $<TARGET_OBJECTS:odevar-core-${isa}>
+                                   $<TARGET_OBJECTS:${target}-own>)
+  target_link_libraries(${target} PRIVATE odevar::odevar)
 endfunction()

@@ -1,8 +1,7 @@
 # The extension modules: the core once for each instruction set, and _cpu, which tells them apart.
 
-function(odevar_add_module name isa)
+function(odevar_add_module name)
   python_add_library(${name} MODULE WITH_SOABI ${ARGN})
-  odevar_configure_binary(${name} ${isa})
   # Hidden visibility leaves the standard library's templates exported. The loader could then give
   # the baseline module a copy that was compiled for AVX-512.
   if(APPLE)
@@ -18,11 +17,15 @@ endfunction()
 file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
 list(FILTER bindings EXCLUDE REGEX "/cpu\\.cpp$")
 
-odevar_add_module(_cpu baseline cpp/bindings/cpu.cpp)
+odevar_add_module(_cpu cpp/bindings/cpu.cpp)
+odevar_configure_binary(_cpu baseline)
 foreach(isa IN LISTS instruction_sets)
-  odevar_add_module(_core_${isa} ${isa} ${bindings})
-  target_link_libraries(_core_${isa} PRIVATE pybind11::headers)
-  target_compile_definitions(_core_${isa} PRIVATE ODEVAR_MODULE=_core_${isa})
+  odevar_add_module(_core_${isa})
+  odevar_use_core(_core_${isa} ${isa} ${bindings})
+  target_link_libraries(_core_${isa}-own PRIVATE pybind11::headers Python::Module)
+  target_compile_definitions(_core_${isa}-own PRIVATE ODEVAR_MODULE=_core_${isa})
+  # The bindings only convert arguments.
+  target_compile_options(_core_${isa}-own PRIVATE $<$<NOT:$<CONFIG:Debug>>:-Og>)
 endforeach()
 
 # Only what `import odevar` loads on this machine.

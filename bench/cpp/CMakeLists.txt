@@ -1,5 +1,5 @@
-add_executable(odevar-bench main.cpp)
-odevar_configure_binary(odevar-bench ${chosen_set})
+add_executable(odevar-bench)
+odevar_use_core(odevar-bench ${chosen_set} main.cpp)
 set_target_properties(odevar-bench PROPERTIES RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}")
 
 if(ODEVAR_TESTS)

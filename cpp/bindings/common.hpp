@@ -15,6 +15,7 @@ using Array = py::array_t<T, py::array::c_style | py::array::forcecast>;
 
 void register_problem(py::module_& module);
 void register_likelihood(py::module_& module);
+void register_gradient(py::module_& module);
 void register_optimize(py::module_& module);
 void register_filter(py::module_& module);
 void register_sampler(py::module_& module);

@@ -13,6 +13,7 @@ PYBIND11_MODULE(ODEVAR_MODULE, module) {
   });
   register_problem(module);
   register_likelihood(module);
+  register_gradient(module);
   register_optimize(module);
   register_filter(module);
   register_sampler(module);

@@ -3,24 +3,6 @@
 namespace odevar::bindings {
 namespace {
 
-struct BoundGradient {
-  Workers workers;
-  AccurateGradient gradient;
-
-  BoundGradient(const Problem& problem, const py::object& solver, const py::object& error,
-                int threads)
-      : workers(interruptible(threads)),
-        gradient(problem, to_request(solver), to_error_model(error), workers) {}
-};
-
-py::tuple differentiate(BoundGradient& self, const Array<double>& sets) {
-  const Points points = to_points(sets);
-  Slopes slopes(0, 0);
-  without_gil([&] { slopes = self.gradient.evaluate(points); });
-  return py::make_tuple(to_array(slopes.log_likelihood), copy_of(slopes.gradient.points()),
-                        to_array(slopes.ways));
-}
-
 // Starts and summits cross as tables with a row for each: the values, and for a summit then its
 // height, log likelihood, whether it converged, and its iterations.
 constexpr Index kSummitFacts = 4;
@@ -141,10 +123,6 @@ py::list walk_profiles(BoundAscents& self, const Array<double>& values_and_sds,
 }  // namespace
 
 void register_optimize(py::module_& module) {
-  py::class_<BoundGradient>(module, "Gradient", py::module_local())
-      .def(py::init<const Problem&, const py::object&, const py::object&, int>(), "problem"_a,
-           "solver"_a, "error"_a, "threads"_a, py::keep_alive<1, 2>())
-      .def("evaluate", &differentiate, "sets"_a);
   py::class_<BoundAscents>(module, "Ascents", py::module_local())
       .def(py::init<const Problem&, const py::object&, const py::object&, const py::object&,
                     const Array<int>&, bool, int>(),

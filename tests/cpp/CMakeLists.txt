@@ -1,8 +1,10 @@
 include(CheckCXXSourceCompiles)
 
+# Header-only, as users compile the core.
 function(odevar_add_tests name isa)
   add_executable(${name} main.cpp ${ARGN})
   odevar_configure_binary(${name} ${isa})
+  odevar_compile_as_one(${name})
   target_compile_options(${name} PRIVATE -UNDEBUG)
   target_include_directories(${name} PRIVATE .)
   add_test(NAME ${name} COMMAND ${name})
@@ -13,7 +15,13 @@ file(GLOB_RECURSE all_tests CONFIGURE_DEPENDS test_*.cpp)
 set(numerics_tests numerics/test_elementary.cpp numerics/test_special.cpp numerics/test_random.cpp
                    particles/test_resampling.cpp)
 
-odevar_add_tests(tests-${chosen_set} ${chosen_set} ${all_tests})
+# On the very objects that Python loads.
+add_executable(tests-${chosen_set})
+odevar_use_core(tests-${chosen_set} ${chosen_set} main.cpp ${all_tests})
+target_include_directories(tests-${chosen_set}-own PRIVATE .)
+target_compile_options(tests-${chosen_set}-own PRIVATE $<$<NOT:$<CONFIG:Debug>>:-O1>)
+add_test(NAME tests-${chosen_set} COMMAND tests-${chosen_set})
+
 foreach(isa IN LISTS runnable_sets)
   if(NOT isa STREQUAL chosen_set)
     odevar_add_tests(tests-numerics-${isa} ${isa} ${numerics_tests})

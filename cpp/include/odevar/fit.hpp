@@ -8,17 +8,8 @@ namespace odevar {
 
 // With exactly this solver and error model, and no checks. Takes a prior for each parameter, then
 // one for the error model's own if it infers any.
-inline Posterior fit(const Plan& plan, const std::vector<Prior>& priors,
-                     const SamplerSettings& settings, Workers& workers) {
-  Likelihood likelihood(plan, workers);
-  const auto evaluate = [&](Points points, std::uint64_t key, double* values) {
-    likelihood.evaluate(points, key, {values});
-  };
-  Sampler sampler({priors, evaluate}, settings, workers);
-  sampler.run();
-  return {sampler.state().particles.values, sampler.state().log_evidence,
-          sampler.log_evidence_error()};
-}
+ODEVAR_ENTRY Posterior fit(const Plan& plan, const std::vector<Prior>& priors,
+                           const SamplerSettings& settings, Workers& workers);
 
 struct FitSettings {
   SamplerSettings sampler = {};
@@ -37,23 +28,9 @@ struct Examination {
   SolverEffect effect;  // refers to the Sampling
 };
 
-inline Examination examine(const Sampling& sampling, const Sampled& posterior,
-                           const ErrorModel& error, bool solver_is_given, Index kept,
-                           const Chaos& chaos = {}) {
-  const ErrorModel cheap = with_particles(error, 4);
-  const auto effect = [&]() -> SolverEffect {
-    if (traits_of(error).follows_chaos)
-      return effect_on_ensemble(sampling, posterior, error, chaos);
-    if (chaos.is_past_any_solver())
-      return {Reference(sampling, posterior, false),
-              posterior.solver,
-              {},
-              SolverEffect::Fault::out_of_reach};
-    return measure_effect(sampling, posterior, cheap, solver_is_given);
-  };
-  return {check_mixing(posterior, sampling.problem.parameters, kept, sampling.workers),
-          check_failures(sampling, posterior, cheap), effect()};
-}
+ODEVAR_ENTRY Examination examine(const Sampling& sampling, const Sampled& posterior,
+                                 const ErrorModel& error, bool solver_is_given, Index kept,
+                                 const Chaos& chaos = {});
 
 struct Fit : Posterior {
   Solver solver;  // as chosen
@@ -71,8 +48,42 @@ struct Fit : Posterior {
 };
 
 // The fit that Python runs: chooses the solver, samples, and checks the result. Throws FitError.
-inline Fit fit(const Problem& problem, std::vector<Prior> priors, const FitSettings& settings,
-               Workers& workers) {
+ODEVAR_ENTRY Fit fit(const Problem& problem, std::vector<Prior> priors, const FitSettings& settings,
+                     Workers& workers);
+
+#if ODEVAR_DEFINES(SAMPLER)
+ODEVAR_ENTRY Examination examine(const Sampling& sampling, const Sampled& posterior,
+                                 const ErrorModel& error, bool solver_is_given, Index kept,
+                                 const Chaos& chaos) {
+  const ErrorModel cheap = with_particles(error, 4);
+  const auto effect = [&]() -> SolverEffect {
+    if (traits_of(error).follows_chaos)
+      return effect_on_ensemble(sampling, posterior, error, chaos);
+    if (chaos.is_past_any_solver())
+      return {Reference(sampling, posterior, false),
+              posterior.solver,
+              {},
+              SolverEffect::Fault::out_of_reach};
+    return measure_effect(sampling, posterior, cheap, solver_is_given);
+  };
+  return {check_mixing(posterior, sampling.problem.parameters, kept, sampling.workers),
+          check_failures(sampling, posterior, cheap), effect()};
+}
+
+ODEVAR_ENTRY Posterior fit(const Plan& plan, const std::vector<Prior>& priors,
+                           const SamplerSettings& settings, Workers& workers) {
+  Likelihood likelihood(plan, workers);
+  const auto evaluate = [&](Points points, std::uint64_t key, double* values) {
+    likelihood.evaluate(points, key, {values});
+  };
+  Sampler sampler({priors, evaluate}, settings, workers);
+  sampler.run();
+  return {sampler.state().particles.values, sampler.state().log_evidence,
+          sampler.log_evidence_error()};
+}
+
+ODEVAR_ENTRY Fit fit(const Problem& problem, std::vector<Prior> priors, const FitSettings& settings,
+                     Workers& workers) {
   ErrorModel error = settings.error.value_or(KalmanError{1, 0, true});
   if (!settings.error) priors.push_back(Prior::loguniform(0.5, 2));
   Sampling sampling{problem, {std::move(priors)}, settings.sampler,
@@ -96,5 +107,6 @@ inline Fit fit(const Problem& problem, std::vector<Prior> priors, const FitSetti
           error,
           chaos};
 }
+#endif
 
 }  // namespace odevar

@@ -24,29 +24,7 @@ class ParticleFilter {
   // With one set of parameters, the filter can run several Gamma `scales` on one set of draws.
   // Reports, draws and ancestry are those of the first. The arguments must outlive the filter.
   ParticleFilter(const Plan& plan, Points parameters, const FilterSettings& settings,
-                 Workers& workers, std::vector<double> scales = {})
-      : plan_(plan),
-        settings_(settings),
-        workers_(workers),
-        resampler_(settings.resampling),
-        propagators_(workers) {
-    const MarkovError* markov = plan.markov();
-    if (scales.empty()) scales = {markov ? markov->scale_for(markov->shape) : 0.0};
-    check(parameters, scales);
-    const bool off_grid = std::any_of(plan.grids.begin(), plan.grids.end(),
-                                      [](const TimeGrid& grid) { return grid.any_off_grid(); });
-    population_.parameters = parameters;
-    population_.particles = settings.particles;
-    population_.kept_rows = plan.problem.states() * (off_grid ? 2 : 1);
-    for (Rows* x : {&population_.x, &population_.old_x}) {
-      x->reshape(population_.kept_rows, divide_up(parameters.count, kPack));
-    }
-    for (double scale : scales) {
-      population_.clouds.emplace_back(scale, settings.particles, markov ? population_.kept_rows : 0,
-                                      !population_.shares_one_solve());
-    }
-    stage_.key = derive_key(settings.seed, Purpose::multiplier);
-  }
+                 Workers& workers, std::vector<double> scales = {});
 
   // Call before the first stage.
   void record_into(Ancestry& ancestry) { stage_.ancestry = &ancestry; }
@@ -58,20 +36,7 @@ class ParticleFilter {
   }
 
   // Takes in one row of the data.
-  void advance() {
-    require(!done(), "the filter has finished");
-    propagate_and_weigh();
-    for (Cloud& cloud : population_.clouds) {
-      if (!cloud.alive()) continue;
-      const double share = cloud.weights.finish_update();
-      cloud.log_evidence += share;
-      if (&cloud == &first())
-        reports_.push_back({share, cloud.weights.effective_size(), cloud.weights.lost()});
-      cloud.resampled = cloud.alive() && should_resample(cloud.weights.effective_size());
-      if (cloud.resampled) resample(cloud);
-    }
-    move_to_next_row();
-  }
+  void advance();
 
   void run() {
     while (!done()) advance();
@@ -172,5 +137,48 @@ class ParticleFilter {
   std::vector<ObservationReport> reports_;
   Failure failure_;
 };
+
+#if ODEVAR_DEFINES(LIKELIHOOD)
+ODEVAR_ENTRY ParticleFilter::ParticleFilter(const Plan& plan, Points parameters,
+                                            const FilterSettings& settings, Workers& workers,
+                                            std::vector<double> scales)
+    : plan_(plan),
+      settings_(settings),
+      workers_(workers),
+      resampler_(settings.resampling),
+      propagators_(workers) {
+  const MarkovError* markov = plan.markov();
+  if (scales.empty()) scales = {markov ? markov->scale_for(markov->shape) : 0.0};
+  check(parameters, scales);
+  const bool off_grid = std::any_of(plan.grids.begin(), plan.grids.end(),
+                                    [](const TimeGrid& grid) { return grid.any_off_grid(); });
+  population_.parameters = parameters;
+  population_.particles = settings.particles;
+  population_.kept_rows = plan.problem.states() * (off_grid ? 2 : 1);
+  for (Rows* x : {&population_.x, &population_.old_x}) {
+    x->reshape(population_.kept_rows, divide_up(parameters.count, kPack));
+  }
+  for (double scale : scales) {
+    population_.clouds.emplace_back(scale, settings.particles, markov ? population_.kept_rows : 0,
+                                    !population_.shares_one_solve());
+  }
+  stage_.key = derive_key(settings.seed, Purpose::multiplier);
+}
+
+ODEVAR_ENTRY void ParticleFilter::advance() {
+  require(!done(), "the filter has finished");
+  propagate_and_weigh();
+  for (Cloud& cloud : population_.clouds) {
+    if (!cloud.alive()) continue;
+    const double share = cloud.weights.finish_update();
+    cloud.log_evidence += share;
+    if (&cloud == &first())
+      reports_.push_back({share, cloud.weights.effective_size(), cloud.weights.lost()});
+    cloud.resampled = cloud.alive() && should_resample(cloud.weights.effective_size());
+    if (cloud.resampled) resample(cloud);
+  }
+  move_to_next_row();
+}
+#endif
 
 }  // namespace odevar

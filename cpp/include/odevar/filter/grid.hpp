@@ -7,10 +7,18 @@ namespace odevar {
 
 // `scales` and `log_evidence` are (shapes, scales for each shape). Each value is what a filter
 // with the same settings gives on its own, and -inf where every particle is lost.
-inline void evaluate_grid(const Problem& problem, const Solver& solver, const MarkovError& error,
-                          Points parameters, const FilterSettings& settings,
-                          const std::vector<double>& shapes, const std::vector<double>& scales,
-                          Workers& workers, double* log_evidence) {
+ODEVAR_ENTRY void evaluate_grid(const Problem& problem, const Solver& solver,
+                                const MarkovError& error, Points parameters,
+                                const FilterSettings& settings, const std::vector<double>& shapes,
+                                const std::vector<double>& scales, Workers& workers,
+                                double* log_evidence);
+
+#if ODEVAR_DEFINES(LIKELIHOOD)
+ODEVAR_ENTRY void evaluate_grid(const Problem& problem, const Solver& solver,
+                                const MarkovError& error, Points parameters,
+                                const FilterSettings& settings, const std::vector<double>& shapes,
+                                const std::vector<double>& scales, Workers& workers,
+                                double* log_evidence) {
   require(!shapes.empty() && !scales.empty() && scales.size() % shapes.size() == 0,
           "the grid needs the same number of scales for each shape");
   const Index width = static_cast<Index>(scales.size() / shapes.size());
@@ -35,5 +43,6 @@ inline void evaluate_grid(const Problem& problem, const Solver& solver, const Ma
     return workers.for_each(tasks, evaluate);
   for (Index task = 0; task < tasks; ++task) evaluate(task, 0);
 }
+#endif
 
 }  // namespace odevar

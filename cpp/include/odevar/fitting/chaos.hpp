@@ -115,8 +115,12 @@ inline std::vector<std::vector<double>> peaks_under(const EnsembleError& error,
 }  // namespace detail
 
 // Costs a few solves, unless some draws from the prior are chaotic or `error` is an ensemble.
-inline Chaos look_for_chaos(const Sampling& sampling, const SolverRequest& given,
-                            const ErrorModel& error) {
+ODEVAR_ENTRY Chaos look_for_chaos(const Sampling& sampling, const SolverRequest& given,
+                                  const ErrorModel& error);
+
+#if ODEVAR_DEFINES(SAMPLER)
+ODEVAR_ENTRY Chaos look_for_chaos(const Sampling& sampling, const SolverRequest& given,
+                                  const ErrorModel& error) {
   // Chaos has windows of order, so a posterior that is partly chaotic counts.
   constexpr double kNearPeak = 0.3, kNearlyAll = 0.9;
   // The scout is dear, so one mild or stray draw from the prior is no reason to send it.
@@ -145,5 +149,6 @@ inline Chaos look_for_chaos(const Sampling& sampling, const SolverRequest& given
   }
   return chaos;
 }
+#endif
 
 }  // namespace odevar

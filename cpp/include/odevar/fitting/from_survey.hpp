@@ -185,9 +185,14 @@ inline std::optional<Sampled> try_to_sample(const Sampling& sampling, const Solv
 }
 
 // With exactly this solver and error model.
-inline Sampled sample(const Sampling& sampling, const SolverRequest& solver,
-                      const ErrorModel& error) {
+ODEVAR_ENTRY Sampled sample(const Sampling& sampling, const SolverRequest& solver,
+                            const ErrorModel& error);
+
+#if ODEVAR_DEFINES(SAMPLER)
+ODEVAR_ENTRY Sampled sample(const Sampling& sampling, const SolverRequest& solver,
+                            const ErrorModel& error) {
   return *try_to_sample(sampling, solver, error, {});
 }
+#endif
 
 }  // namespace odevar

@@ -17,19 +17,7 @@ class Strategy {
     return sample(given, look_for_chaos(sampling_, given, error_));
   }
 
-  Sampled sample(const SolverRequest& given, const Chaos& chaos) const {
-    if (traits_of(error_).follows_chaos)
-      return EnsembleStrategy(sampling_, error_, chaos, given).sample();
-    const RoughSolver rough(sampling_, given);
-    const bool refines = !given.has_size() && !traits_of(error_).is_random;
-    SolverRequest solver = refines ? rough.solver : rough.with_room(sampling_.filled_in(given));
-    if (chaos.is_past_any_solver()) return in_vain(solver);
-    Sampling led = led_to_modes(sampling_, rough, solver, plain_, refines);
-    led.hints.insert(led.hints.end(), chaos.peaks.begin(), chaos.peaks.end());
-    const Strategy next(led, error_);
-    if (refines) return next.with_refinement(given, solver);
-    return traits_of(error_).is_random ? next.with_inner_filter(solver) : next.with_solver(solver);
-  }
+  Sampled sample(const SolverRequest& given, const Chaos& chaos) const;
 
  private:
   static constexpr Index kReweighedFirst = 128;
@@ -173,5 +161,21 @@ class Strategy {
   const Sampling& sampling_;
   const ErrorModel error_, plain_;
 };
+
+#if ODEVAR_DEFINES(SAMPLER)
+ODEVAR_ENTRY Sampled Strategy::sample(const SolverRequest& given, const Chaos& chaos) const {
+  if (traits_of(error_).follows_chaos)
+    return EnsembleStrategy(sampling_, error_, chaos, given).sample();
+  const RoughSolver rough(sampling_, given);
+  const bool refines = !given.has_size() && !traits_of(error_).is_random;
+  SolverRequest solver = refines ? rough.solver : rough.with_room(sampling_.filled_in(given));
+  if (chaos.is_past_any_solver()) return in_vain(solver);
+  Sampling led = led_to_modes(sampling_, rough, solver, plain_, refines);
+  led.hints.insert(led.hints.end(), chaos.peaks.begin(), chaos.peaks.end());
+  const Strategy next(led, error_);
+  if (refines) return next.with_refinement(given, solver);
+  return traits_of(error_).is_random ? next.with_inner_filter(solver) : next.with_solver(solver);
+}
+#endif
 
 }  // namespace odevar

@@ -29,22 +29,7 @@ class Gradient {
         probe_(finer_ ? *finer_ : plan, workers),
         blocks_(workers) {}
 
-  Slopes evaluate(Points points) {
-    require(points.dimension == plan_.dimension(), "the gradient needs a value for each parameter");
-    Slopes output(points.dimension, points.count);
-    if (reverses_) reverse(points, output);
-    const Index numbers = 2 * (1 + points.dimension) *
-                          (points.dimension + kArguments * Index(probe_.measurements().size()));
-    const Index room =
-        std::clamp<Index>((1 << 24) / numbers, workers_.threads(), 256 * workers_.threads());
-    std::vector<Index> left;
-    for (Index i = 0; i < points.count; ++i) {
-      if (output.ways[i] == Slopes::undecided) left.push_back(i);
-      if (Index(left.size()) == room || i + 1 == points.count)
-        differ(points, std::exchange(left, {}), output);
-    }
-    return output;
-  }
+  Slopes evaluate(Points points);
 
  private:
   struct Block {
@@ -132,5 +117,24 @@ class Gradient {
   Probe probe_;
   PerThread<Block> blocks_;
 };
+
+#if ODEVAR_DEFINES(GRADIENT)
+ODEVAR_ENTRY Slopes Gradient::evaluate(Points points) {
+  require(points.dimension == plan_.dimension(), "the gradient needs a value for each parameter");
+  Slopes output(points.dimension, points.count);
+  if (reverses_) reverse(points, output);
+  const Index numbers = 2 * (1 + points.dimension) *
+                        (points.dimension + kArguments * Index(probe_.measurements().size()));
+  const Index room =
+      std::clamp<Index>((1 << 24) / numbers, workers_.threads(), 256 * workers_.threads());
+  std::vector<Index> left;
+  for (Index i = 0; i < points.count; ++i) {
+    if (output.ways[i] == Slopes::undecided) left.push_back(i);
+    if (Index(left.size()) == room || i + 1 == points.count)
+      differ(points, std::exchange(left, {}), output);
+  }
+  return output;
+}
+#endif
 
 }  // namespace odevar

@@ -55,29 +55,7 @@ class Probe {
   const std::vector<const Measurement*>& measurements() const { return measurements_; }
 
   // Each request has `size` sets. Only `with_arguments` are expectations and changes kept.
-  void read(std::vector<Request> requests, Index size, bool with_arguments) {
-    // A block waits for its slowest lane.
-    std::stable_sort(requests.begin(), requests.end(), [](const Request& a, const Request& b) {
-      return a.likely_steps > b.likely_steps;
-    });
-    const Index count = Index(requests.size()), per_task = groups_per_block(size);
-    workers_.for_each(divide_up(count, per_task), [&](Index task, int thread) {
-      Block& block = blocks_.get(thread, plan_);
-      block.requests.assign(requests.begin() + task * per_task,
-                            requests.begin() + std::min(count, (task + 1) * per_task));
-      for (const Request& request : block.requests) clear(*request.reading, size, with_arguments);
-      block.equilibria.clear();
-      for (Index e = 0; e < Index(reads_.size()) && !block.requests.empty(); ++e) {
-        load(block, e, size);
-        solve(block, e, with_arguments);
-        const auto failed = [](const Request& r) {
-          return r.reading->log_likelihood == -kInfinity;
-        };
-        block.requests.erase(std::remove_if(block.requests.begin(), block.requests.end(), failed),
-                             block.requests.end());
-      }
-    });
-  }
+  void read(std::vector<Request> requests, Index size, bool with_arguments);
 
  private:
   struct Block {
@@ -233,5 +211,29 @@ class Probe {
   std::vector<Index> first_measurement_;
   std::vector<const Measurement*> measurements_;
 };
+
+#if ODEVAR_DEFINES(OPTIMIZE)
+ODEVAR_ENTRY void Probe::read(std::vector<Request> requests, Index size, bool with_arguments) {
+  // A block waits for its slowest lane.
+  std::stable_sort(requests.begin(), requests.end(), [](const Request& a, const Request& b) {
+    return a.likely_steps > b.likely_steps;
+  });
+  const Index count = Index(requests.size()), per_task = groups_per_block(size);
+  workers_.for_each(divide_up(count, per_task), [&](Index task, int thread) {
+    Block& block = blocks_.get(thread, plan_);
+    block.requests.assign(requests.begin() + task * per_task,
+                          requests.begin() + std::min(count, (task + 1) * per_task));
+    for (const Request& request : block.requests) clear(*request.reading, size, with_arguments);
+    block.equilibria.clear();
+    for (Index e = 0; e < Index(reads_.size()) && !block.requests.empty(); ++e) {
+      load(block, e, size);
+      solve(block, e, with_arguments);
+      const auto failed = [](const Request& r) { return r.reading->log_likelihood == -kInfinity; };
+      block.requests.erase(std::remove_if(block.requests.begin(), block.requests.end(), failed),
+                           block.requests.end());
+    }
+  });
+}
+#endif
 
 }  // namespace odevar

@@ -100,9 +100,14 @@ struct Explained {
 };
 
 // Sets may hold more rows than the error model reads. `pointwise`, if given, is (rows, sets).
-inline Explained explain(const Problem& problem, const SolversInTurn& solvers,
-                         const ErrorModel& error, Points points, Workers& workers,
-                         double* pointwise = nullptr) {
+ODEVAR_ENTRY Explained explain(const Problem& problem, const SolversInTurn& solvers,
+                               const ErrorModel& error, Points points, Workers& workers,
+                               double* pointwise = nullptr);
+
+#if ODEVAR_DEFINES(LIKELIHOOD)
+ODEVAR_ENTRY Explained explain(const Problem& problem, const SolversInTurn& solvers,
+                               const ErrorModel& error, Points points, Workers& workers,
+                               double* pointwise) {
   Explained all(points.count);
   points.dimension = std::min<Index>(points.dimension, problem.parameters + hyperparameters(error));
   solve_in_turn(solvers, points,
@@ -122,5 +127,6 @@ inline Explained explain(const Problem& problem, const SolversInTurn& solvers,
                 });
   return all;
 }
+#endif
 
 }  // namespace odevar

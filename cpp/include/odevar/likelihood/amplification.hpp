@@ -103,8 +103,12 @@ class PairedSolves final : public StepListener {
 }  // namespace detail
 
 // For each set, in the experiment that amplifies most. The solver must be adaptive.
-inline std::vector<Amplification> amplifications(const Problem& problem, const Solver& solver,
-                                                 Points sets, Workers& workers) {
+ODEVAR_ENTRY std::vector<Amplification> amplifications(const Problem& problem, const Solver& solver,
+                                                       Points sets, Workers& workers);
+
+#if ODEVAR_DEFINES(LIKELIHOOD)
+ODEVAR_ENTRY std::vector<Amplification> amplifications(const Problem& problem, const Solver& solver,
+                                                       Points sets, Workers& workers) {
   constexpr Index kPairs = detail::PairedSolves::kPairs;
   const Plan plan(problem, solver, NoError{});
   std::vector<Amplification> found(sets.count);
@@ -120,5 +124,6 @@ inline std::vector<Amplification> amplifications(const Problem& problem, const S
   });
   return found;
 }
+#endif
 
 }  // namespace odevar

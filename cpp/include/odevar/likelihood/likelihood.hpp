@@ -25,36 +25,7 @@ class Likelihood {
   // Under MarkovError the value is a random estimate, fixed by `key` and by each set's number,
   // counted from `first_number`. That must be a multiple of kTile.
   void evaluate(Points points, std::uint64_t key, const LikelihoodOutput& output,
-                Index first_number = 0) {
-    require(points.dimension == plan_.dimension(),
-            "the likelihood needs a value for each parameter");
-    require(first_number % kTile == 0, "a batch must start at a whole tile");
-    const Call call{points, key, output, first_number};
-    const Index width = Walker::block_lanes(plan_), threads = workers_.threads();
-    std::atomic<Index> taken{0};
-    use_ = {};
-    // Each thread begins with plain blocks, and turns to relays if their lanes wait too much. A
-    // set's result is the same either way.
-    workers_.for_each(std::min(threads, divide_up(points.count, width)), [&](Index, int thread) {
-      LaneUse plain, relayed;
-      for (Index done = 0;; Workers::check_for_stop()) {
-        const Index share = round_up(divide_up(points.count - taken, threads), width);
-        const bool relays = relay_lanes_ > 0 && RelayWalker::would_pay(plan_, plain, done);
-        const Index size = relays ? std::max(std::min(share, relay_lanes_), width) : width;
-        const Index first = taken.fetch_add(size), used = std::min(size, points.count - first);
-        if (used <= 0) break;
-        if (relays) {
-          relayed += solve(relays_.get(thread, plan_), call, first, used);
-        } else {
-          plain += solve(blocks_.get(thread, plan_), call, first, used);
-          done += used;
-        }
-      }
-      const std::lock_guard<std::mutex> lock(mutex_);
-      use_ += plain;
-      use_ += relayed;
-    });
-  }
+                Index first_number = 0);
 
   // In the latest call, apart from steps towards a steady state. It is empty for a fixed step.
   LaneUse lane_use() const { return use_; }
@@ -154,5 +125,38 @@ class Likelihood {
   PerThread<Block<Walker>> blocks_;
   PerThread<Block<RelayWalker>> relays_;
 };
+
+#if ODEVAR_DEFINES(LIKELIHOOD)
+ODEVAR_ENTRY void Likelihood::evaluate(Points points, std::uint64_t key,
+                                       const LikelihoodOutput& output, Index first_number) {
+  require(points.dimension == plan_.dimension(), "the likelihood needs a value for each parameter");
+  require(first_number % kTile == 0, "a batch must start at a whole tile");
+  const Call call{points, key, output, first_number};
+  const Index width = Walker::block_lanes(plan_), threads = workers_.threads();
+  std::atomic<Index> taken{0};
+  use_ = {};
+  // Each thread begins with plain blocks, and turns to relays if their lanes wait too much. A
+  // set's result is the same either way.
+  workers_.for_each(std::min(threads, divide_up(points.count, width)), [&](Index, int thread) {
+    LaneUse plain, relayed;
+    for (Index done = 0;; Workers::check_for_stop()) {
+      const Index share = round_up(divide_up(points.count - taken, threads), width);
+      const bool relays = relay_lanes_ > 0 && RelayWalker::would_pay(plan_, plain, done);
+      const Index size = relays ? std::max(std::min(share, relay_lanes_), width) : width;
+      const Index first = taken.fetch_add(size), used = std::min(size, points.count - first);
+      if (used <= 0) break;
+      if (relays) {
+        relayed += solve(relays_.get(thread, plan_), call, first, used);
+      } else {
+        plain += solve(blocks_.get(thread, plan_), call, first, used);
+        done += used;
+      }
+    }
+    const std::lock_guard<std::mutex> lock(mutex_);
+    use_ += plain;
+    use_ += relayed;
+  });
+}
+#endif
 
 }  // namespace odevar

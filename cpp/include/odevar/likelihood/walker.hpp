@@ -9,16 +9,7 @@ namespace odevar {
 
 class Walker {
  public:
-  Walker(const Plan& plan, Index experiment)
-      : observations_(plan.problem.experiments[experiment].observations),
-        grid_(plan.grids[experiment]),
-        integrator_(plan.problem.experiments[experiment].model, grid_, plan.solver, plan.needs),
-        forecaster_(observations_, plan.needs.local_error) {
-    const Course course{plan.problem.experiments[experiment].model, observations_, grid_,
-                        plan.solver};
-    tracker_ =
-        std::visit([&](const auto& error) { return make_tracker(error, course); }, plan.error);
-  }
+  Walker(const Plan& plan, Index experiment);
 
   // How many lanes a block should have: enough to hide the cost of each instruction's dispatch,
   // few enough to stay in cache and, with adaptive steps, not to wait long for the slowest.
@@ -94,5 +85,17 @@ class Walker {
   Rows log_density_, moments_;
   bool keeps_moments_ = false;
 };
+
+#if ODEVAR_DEFINES(LIKELIHOOD)
+ODEVAR_ENTRY Walker::Walker(const Plan& plan, Index experiment)
+    : observations_(plan.problem.experiments[experiment].observations),
+      grid_(plan.grids[experiment]),
+      integrator_(plan.problem.experiments[experiment].model, grid_, plan.solver, plan.needs),
+      forecaster_(observations_, plan.needs.local_error) {
+  const Course course{plan.problem.experiments[experiment].model, observations_, grid_,
+                      plan.solver};
+  tracker_ = std::visit([&](const auto& error) { return make_tracker(error, course); }, plan.error);
+}
+#endif
 
 }  // namespace odevar

@@ -26,38 +26,7 @@ class Anatomy {
     return model.anatomy;
   }
 
-  explicit Anatomy(const Model& model) : rhs(model.rhs), sources_(sources_of(model)) {
-    const auto graph = std::make_shared<Graph>();
-    const Expression* given = model.rhs->expression();
-    std::vector<int> outputs;
-    if (given) outputs = graph->include(*given->graph, given->outputs);
-    const Index rates = static_cast<Index>(outputs.size());
-    for (const Trigger& trigger : model.triggers) {
-      const Expression* test = trigger.condition ? trigger.condition->expression() : nullptr;
-      const Symbol value =
-          test ? Symbol(*graph, graph->include(*test->graph, test->outputs)[0]) : 0.0;
-      outputs.push_back((!!value).node_in(*graph));
-    }
-    Branches branches(*graph, without_needless_floors(*graph, outputs));
-    const auto split = branches.outputs.begin() + rates;
-    conditions = std::make_shared<Tape>(graph, std::vector<int>(split, branches.outputs.end()));
-    held_ = {graph, {branches.outputs.begin(), split}};
-    parameters = branches.parameters;
-    if (!model.triggers.empty()) find_equalities(*graph, branches.switches);
-    int rows = parameters + static_cast<int>(branches.switches.size());
-    boundaries = Sliding(*graph, held_.outputs, branches.switches, rows).boundaries;
-    modes = rows - parameters;
-    std::vector<int> tests;
-    for (const Boundary& boundary : boundaries) tests.push_back(boundary.is_attracting);
-    attracting = std::make_shared<Tape>(graph, tests);
-    sort_switches(*graph, branches.switches, model.states());
-    if (!given) return;
-    held_.outputs = without_cancellation(*graph, held_.outputs);
-    blind_spots.emplace(held_);
-    const std::vector<int> clamped = with_clamped_roots(*graph);
-    if (!std::equal(clamped.begin(), clamped.end(), outputs.begin()))
-      rhs = std::make_shared<Tape>(graph, clamped);
-  }
+  explicit Anatomy(const Model& model);
 
   // These take the first `parameters` of the problem's, and then the modes.
   int parameters = 0, modes = 0;
@@ -75,36 +44,10 @@ class Anatomy {
 
   // Of the states, then their errors: rates that are NaN where no such error explains a negative
   // radicand.
-  const FunctionPtr& strict_rates() const {
-    return strict_rates_.get([&] {
-      const auto graph = std::make_shared<Graph>(*held_.graph);
-      const int states = static_cast<int>(held_.outputs.size());
-      const std::vector<Symbol> spread = spread_of(*graph, held_.outputs, [&](int id) {
-        const Node node = (*graph)[id];
-        return node.op == Op::state ? Symbol(*graph, graph->state(states + node.index)) : 0.0;
-      });
-      const auto outputs = replacing_radicands(*graph, [&](Symbol radicand, int original) {
-        return where(radicand + spread[original] < 0.0, kNaN, max(radicand, 0.0));
-      });
-      return std::make_shared<Tape>(graph, outputs);
-    });
-  }
+  const FunctionPtr& strict_rates() const;
 
   // A bound on each rate's rounding error. Null for a functor.
-  const FunctionPtr& rounding() const {
-    return rounding_.get([&]() -> FunctionPtr {
-      const Expression* rates = rhs->expression();
-      if (!rates) return nullptr;
-      const auto graph = std::make_shared<Graph>(*rates->graph);
-      const std::vector<Symbol> spread = spread_of(*graph, rates->outputs, [&](int id) {
-        const Symbol size = abs(Symbol(*graph, id));
-        return where(size < kInfinity, size, 0.0);
-      });
-      std::vector<Symbol> outputs;
-      for (int id : rates->outputs) outputs.push_back(kEpsilon * spread[id]);
-      return std::make_shared<Tape>(graph, nodes_in(*graph, outputs));
-    });
-  }
+  const FunctionPtr& rounding() const;
 
  private:
   static std::vector<FunctionPtr> sources_of(const Model& model) {
@@ -191,5 +134,70 @@ class Anatomy {
   Expression held_;
   Lazy<FunctionPtr> strict_rates_, rounding_;
 };
+
+#if ODEVAR_DEFINES(MODEL)
+ODEVAR_ENTRY Anatomy::Anatomy(const Model& model) : rhs(model.rhs), sources_(sources_of(model)) {
+  const auto graph = std::make_shared<Graph>();
+  const Expression* given = model.rhs->expression();
+  std::vector<int> outputs;
+  if (given) outputs = graph->include(*given->graph, given->outputs);
+  const Index rates = static_cast<Index>(outputs.size());
+  for (const Trigger& trigger : model.triggers) {
+    const Expression* test = trigger.condition ? trigger.condition->expression() : nullptr;
+    const Symbol value =
+        test ? Symbol(*graph, graph->include(*test->graph, test->outputs)[0]) : 0.0;
+    outputs.push_back((!!value).node_in(*graph));
+  }
+  Branches branches(*graph, without_needless_floors(*graph, outputs));
+  const auto split = branches.outputs.begin() + rates;
+  conditions = std::make_shared<Tape>(graph, std::vector<int>(split, branches.outputs.end()));
+  held_ = {graph, {branches.outputs.begin(), split}};
+  parameters = branches.parameters;
+  if (!model.triggers.empty()) find_equalities(*graph, branches.switches);
+  int rows = parameters + static_cast<int>(branches.switches.size());
+  boundaries = Sliding(*graph, held_.outputs, branches.switches, rows).boundaries;
+  modes = rows - parameters;
+  std::vector<int> tests;
+  for (const Boundary& boundary : boundaries) tests.push_back(boundary.is_attracting);
+  attracting = std::make_shared<Tape>(graph, tests);
+  sort_switches(*graph, branches.switches, model.states());
+  if (!given) return;
+  held_.outputs = without_cancellation(*graph, held_.outputs);
+  blind_spots.emplace(held_);
+  const std::vector<int> clamped = with_clamped_roots(*graph);
+  if (!std::equal(clamped.begin(), clamped.end(), outputs.begin()))
+    rhs = std::make_shared<Tape>(graph, clamped);
+}
+
+ODEVAR_ENTRY const FunctionPtr& Anatomy::strict_rates() const {
+  return strict_rates_.get([&] {
+    const auto graph = std::make_shared<Graph>(*held_.graph);
+    const int states = static_cast<int>(held_.outputs.size());
+    const std::vector<Symbol> spread = spread_of(*graph, held_.outputs, [&](int id) {
+      const Node node = (*graph)[id];
+      return node.op == Op::state ? Symbol(*graph, graph->state(states + node.index)) : 0.0;
+    });
+    const auto outputs = replacing_radicands(*graph, [&](Symbol radicand, int original) {
+      return where(radicand + spread[original] < 0.0, kNaN, max(radicand, 0.0));
+    });
+    return std::make_shared<Tape>(graph, outputs);
+  });
+}
+
+ODEVAR_ENTRY const FunctionPtr& Anatomy::rounding() const {
+  return rounding_.get([&]() -> FunctionPtr {
+    const Expression* rates = rhs->expression();
+    if (!rates) return nullptr;
+    const auto graph = std::make_shared<Graph>(*rates->graph);
+    const std::vector<Symbol> spread = spread_of(*graph, rates->outputs, [&](int id) {
+      const Symbol size = abs(Symbol(*graph, id));
+      return where(size < kInfinity, size, 0.0);
+    });
+    std::vector<Symbol> outputs;
+    for (int id : rates->outputs) outputs.push_back(kEpsilon * spread[id]);
+    return std::make_shared<Tape>(graph, nodes_in(*graph, outputs));
+  });
+}
+#endif
 
 }  // namespace odevar

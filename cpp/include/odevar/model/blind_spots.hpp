@@ -199,34 +199,38 @@ class BlindSpots {
                  where(is_root, passed + kUnseenOfRoot * value.width(), value.width()));
   }
 
-  FunctionPtr make_unseen() const {
-    const auto graph = std::make_shared<Graph>(*rates_.graph);
-    const std::vector<int> order = graph->schedule(rates_.outputs);
-    std::vector<Symbol> unseen(graph->size());
-    std::vector<bool> is_sharp(graph->size());
-    for (int id : sharp_) is_sharp[id] = true;
-    const PathSymbols path(*graph, true);
-    const Bounds bounds(*graph, rates_.outputs, [&](const Node& leaf) { return path.of(leaf); });
-    for (int id : order) {
-      const Node node = (*graph)[id];
-      bool is_affected = is_sharp[id];
-      for (int i = 0; i < operand_count(node.op); ++i)
-        is_affected |= !unseen[node.operands[i]].is_zero();
-      if (!is_affected) continue;
-      const Symbol resolved = is_sharp[id] ? is_resolved(*graph, bounds, id) : 1.0;
-      Symbol all = carried(bounds, id, node, unseen, resolved);
-      if (is_kink(node.op)) all += bend_of_kink(*graph, bounds, node);
-      const bool is_sum = node.op == Op::add || node.op == Op::subtract;
-      unseen[id] = is_sum ? all : at_most(all, bounds[id].width());
-    }
-    std::vector<Symbol> outputs;
-    for (int id : rates_.outputs) outputs.push_back(unseen[id]);
-    return std::make_shared<Tape>(graph, nodes_in(*graph, outputs));
-  }
+  FunctionPtr make_unseen() const;
 
   Expression rates_;
   std::vector<int> sharp_;
   Lazy<FunctionPtr> unseen_;
 };
+
+#if ODEVAR_DEFINES(MODEL)
+ODEVAR_ENTRY FunctionPtr BlindSpots::make_unseen() const {
+  const auto graph = std::make_shared<Graph>(*rates_.graph);
+  const std::vector<int> order = graph->schedule(rates_.outputs);
+  std::vector<Symbol> unseen(graph->size());
+  std::vector<bool> is_sharp(graph->size());
+  for (int id : sharp_) is_sharp[id] = true;
+  const PathSymbols path(*graph, true);
+  const Bounds bounds(*graph, rates_.outputs, [&](const Node& leaf) { return path.of(leaf); });
+  for (int id : order) {
+    const Node node = (*graph)[id];
+    bool is_affected = is_sharp[id];
+    for (int i = 0; i < operand_count(node.op); ++i)
+      is_affected |= !unseen[node.operands[i]].is_zero();
+    if (!is_affected) continue;
+    const Symbol resolved = is_sharp[id] ? is_resolved(*graph, bounds, id) : 1.0;
+    Symbol all = carried(bounds, id, node, unseen, resolved);
+    if (is_kink(node.op)) all += bend_of_kink(*graph, bounds, node);
+    const bool is_sum = node.op == Op::add || node.op == Op::subtract;
+    unseen[id] = is_sum ? all : at_most(all, bounds[id].width());
+  }
+  std::vector<Symbol> outputs;
+  for (int id : rates_.outputs) outputs.push_back(unseen[id]);
+  return std::make_shared<Tape>(graph, nodes_in(*graph, outputs));
+}
+#endif
 
 }  // namespace odevar

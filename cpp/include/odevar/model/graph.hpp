@@ -55,36 +55,10 @@ class Graph {
     return intern(derived(Op::table, {argument, 0, 0}, table));
   }
 
-  int apply(Op op, int a, int b = 0, int c = 0) {
-    const std::array<int, 3> operands = {a, b, c};
-    if (const int folded = fold(op, operands); folded >= 0) return folded;
-    if (const int simpler = simplify(op, a, b, c); simpler >= 0) return simpler;
-    if ((op == Op::add || op == Op::multiply) && a > b) return intern(derived(op, {b, a, 0}));
-    return intern(derived(op, operands));
-  }
+  int apply(Op op, int a, int b = 0, int c = 0);
 
   // The nodes that `outputs` need, each after its operands and close to its first use.
-  std::vector<int> schedule(const std::vector<int>& outputs) const {
-    std::vector<int> order;
-    std::vector<bool> seen(nodes_.size());
-    std::vector<std::pair<int, int>> stack;  // a node, and how many operands have been visited
-    const auto visit = [&](int id) {
-      if (!seen[id]) stack.emplace_back(id, 0);
-      seen[id] = true;
-    };
-    for (int output : outputs) {
-      for (visit(output); !stack.empty();) {
-        const int id = stack.back().first, visited = stack.back().second++;
-        if (visited < operand_count(nodes_[id].op)) {
-          visit(nodes_[id].operands[visited]);
-        } else {
-          order.push_back(id);
-          stack.pop_back();
-        }
-      }
-    }
-    return order;
-  }
+  std::vector<int> schedule(const std::vector<int>& outputs) const;
 
   // Like `node`, but of other operands. A table must be one of this graph's.
   int rebuild(const Node& node, const std::array<int, 3>& operands) {
@@ -148,15 +122,7 @@ class Graph {
     return node;
   }
 
-  int intern(const Node& node) {
-    std::uint64_t bits;
-    std::memcpy(&bits, &node.value, sizeof bits);
-    require(size() < kMaxNodes, "the model and its Jacobian exceed 10,000,000 operations");
-    const auto [place, is_new] =
-        ids_.try_emplace({node.operands, node.op, node.index, bits}, size());
-    if (is_new) nodes_.push_back(node);
-    return place->second;
-  }
+  int intern(const Node& node);
 
   // These give -1 when they do not apply.
   int fold(Op op, const std::array<int, 3>& operands) {
@@ -230,5 +196,46 @@ struct Expression {
   std::shared_ptr<const Graph> graph;
   std::vector<int> outputs;
 };
+
+#if ODEVAR_DEFINES(MODEL)
+ODEVAR_ENTRY int Graph::apply(Op op, int a, int b, int c) {
+  const std::array<int, 3> operands = {a, b, c};
+  if (const int folded = fold(op, operands); folded >= 0) return folded;
+  if (const int simpler = simplify(op, a, b, c); simpler >= 0) return simpler;
+  if ((op == Op::add || op == Op::multiply) && a > b) return intern(derived(op, {b, a, 0}));
+  return intern(derived(op, operands));
+}
+
+ODEVAR_ENTRY int Graph::intern(const Node& node) {
+  std::uint64_t bits;
+  std::memcpy(&bits, &node.value, sizeof bits);
+  require(size() < kMaxNodes, "the model and its Jacobian exceed 10,000,000 operations");
+  const auto [place, is_new] = ids_.try_emplace({node.operands, node.op, node.index, bits}, size());
+  if (is_new) nodes_.push_back(node);
+  return place->second;
+}
+
+ODEVAR_ENTRY std::vector<int> Graph::schedule(const std::vector<int>& outputs) const {
+  std::vector<int> order;
+  std::vector<bool> seen(nodes_.size());
+  std::vector<std::pair<int, int>> stack;  // a node, and how many operands have been visited
+  const auto visit = [&](int id) {
+    if (!seen[id]) stack.emplace_back(id, 0);
+    seen[id] = true;
+  };
+  for (int output : outputs) {
+    for (visit(output); !stack.empty();) {
+      const int id = stack.back().first, visited = stack.back().second++;
+      if (visited < operand_count(nodes_[id].op)) {
+        visit(nodes_[id].operands[visited]);
+      } else {
+        order.push_back(id);
+        stack.pop_back();
+      }
+    }
+  }
+  return order;
+}
+#endif
 
 }  // namespace odevar

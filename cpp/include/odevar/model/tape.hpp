@@ -109,47 +109,57 @@ class Interpreter final : public Evaluator {
 
 class Tape final : public Function {
  public:
-  Tape(std::shared_ptr<const Graph> graph, std::vector<int> outputs)
-      : expression_{std::move(graph), std::move(outputs)},
-        program_(Compiler::compile(*expression_.graph, expression_.outputs)),
-        uses_time_(std::any_of(expression_.outputs.begin(), expression_.outputs.end(),
-                               [&](int id) { return (*expression_.graph)[id].uses_time; })) {}
+  Tape(std::shared_ptr<const Graph> graph, std::vector<int> outputs);
 
   int outputs() const override { return static_cast<int>(expression_.outputs.size()); }
   bool uses_time() const override { return uses_time_; }
   bool fits(int states, int parameters) const override {
     return program_.states <= states && program_.parameters <= parameters;
   }
-  std::unique_ptr<Evaluator> evaluator() const override {
-    return std::make_unique<Interpreter>(program_);
-  }
+  std::unique_ptr<Evaluator> evaluator() const override;
   const Expression* expression() const override { return &expression_; }
 
-  FunctionPtr time_slope() const override {
-    return time_slope_.get([&] {
-      const auto extended = std::make_shared<Graph>(*expression_.graph);
-      const auto seed = [&](const Node& leaf) {
-        return extended->constant(leaf.op == Op::time && leaf.index == 0);
-      };
-      return std::make_shared<Tape>(extended,
-                                    Differentiator(*extended).along(expression_.outputs, seed));
-    });
-  }
+  FunctionPtr time_slope() const override;
 
  private:
-  Jacobian differentiate() const override {
-    const auto extended = std::make_shared<Graph>(*expression_.graph);
-    Jacobian jacobian;
-    std::vector<int> entries =
-        Differentiator(*extended).jacobian(expression_.outputs, jacobian.sparsity);
-    jacobian.entries = std::make_shared<Tape>(extended, std::move(entries));
-    return jacobian;
-  }
+  Jacobian differentiate() const override;
 
   Expression expression_;
   Program program_;
   bool uses_time_;
   Lazy<FunctionPtr> time_slope_;
 };
+
+#if ODEVAR_DEFINES(MODEL)
+ODEVAR_ENTRY Tape::Tape(std::shared_ptr<const Graph> graph, std::vector<int> outputs)
+    : expression_{std::move(graph), std::move(outputs)},
+      program_(Compiler::compile(*expression_.graph, expression_.outputs)),
+      uses_time_(std::any_of(expression_.outputs.begin(), expression_.outputs.end(),
+                             [&](int id) { return (*expression_.graph)[id].uses_time; })) {}
+
+ODEVAR_ENTRY std::unique_ptr<Evaluator> Tape::evaluator() const {
+  return std::make_unique<Interpreter>(program_);
+}
+
+ODEVAR_ENTRY FunctionPtr Tape::time_slope() const {
+  return time_slope_.get([&] {
+    const auto extended = std::make_shared<Graph>(*expression_.graph);
+    const auto seed = [&](const Node& leaf) {
+      return extended->constant(leaf.op == Op::time && leaf.index == 0);
+    };
+    return std::make_shared<Tape>(extended,
+                                  Differentiator(*extended).along(expression_.outputs, seed));
+  });
+}
+
+ODEVAR_ENTRY Jacobian Tape::differentiate() const {
+  const auto extended = std::make_shared<Graph>(*expression_.graph);
+  Jacobian jacobian;
+  std::vector<int> entries =
+      Differentiator(*extended).jacobian(expression_.outputs, jacobian.sparsity);
+  jacobian.entries = std::make_shared<Tape>(extended, std::move(entries));
+  return jacobian;
+}
+#endif
 
 }  // namespace odevar

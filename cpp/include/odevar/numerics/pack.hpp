@@ -6,6 +6,8 @@
 #include <cstring>
 #include <limits>
 
+#include "odevar/numerics/parts.hpp"
+
 #if defined(__x86_64__)
 // GCC 12 warns of its own AVX-512 intrinsics (GCC bug 105593).
 #pragma GCC diagnostic push

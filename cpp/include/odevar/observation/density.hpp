@@ -13,29 +13,7 @@ class RowDensity {
   }
 
   void evaluate(const Observation& observation, const Forecast& forecast, RowsView sigma,
-                Index packs, Pack* log_density) {
-    if (observation.whitening || shares_states_) {
-      for (Index p = 0; p < packs; ++p) log_density[p] = jointly(observation, forecast, sigma, p);
-      return;
-    }
-    std::fill_n(log_density, packs, Pack(0.0));
-    const Index stride = forecast.arguments.pack_stride;
-    std::optional<NormalColumn> unpaired;
-    for (const Measurement& y : observation.measurements) {
-      if (!can_pair(y)) {
-        for (Index p = 0; p < packs; ++p) {
-          log_density[p] += weigh(y, predict(y, forecast, sigma, p)).log_density;
-        }
-      } else if (!unpaired) {
-        unpaired = as_normal(y, forecast, sigma, packs, on_log_scale_[0]);
-      } else {
-        const NormalColumn second = as_normal(y, forecast, sigma, packs, on_log_scale_[1]);
-        add_normal_pair(*unpaired, second, 1.0, stride, packs, log_density);
-        unpaired.reset();
-      }
-    }
-    if (unpaired) add_normal_pair(*unpaired, *unpaired, 0.5, stride, packs, log_density);
-  }
+                Index packs, Pack* log_density);
 
  private:
   void number_observed_states(const Observations& observations) {
@@ -148,5 +126,32 @@ class RowDensity {
   std::map<int, int> observed_;
   std::optional<Conditioner> conditioner_;
 };
+
+#if ODEVAR_DEFINES(LIKELIHOOD)
+ODEVAR_ENTRY void RowDensity::evaluate(const Observation& observation, const Forecast& forecast,
+                                       RowsView sigma, Index packs, Pack* log_density) {
+  if (observation.whitening || shares_states_) {
+    for (Index p = 0; p < packs; ++p) log_density[p] = jointly(observation, forecast, sigma, p);
+    return;
+  }
+  std::fill_n(log_density, packs, Pack(0.0));
+  const Index stride = forecast.arguments.pack_stride;
+  std::optional<NormalColumn> unpaired;
+  for (const Measurement& y : observation.measurements) {
+    if (!can_pair(y)) {
+      for (Index p = 0; p < packs; ++p) {
+        log_density[p] += weigh(y, predict(y, forecast, sigma, p)).log_density;
+      }
+    } else if (!unpaired) {
+      unpaired = as_normal(y, forecast, sigma, packs, on_log_scale_[0]);
+    } else {
+      const NormalColumn second = as_normal(y, forecast, sigma, packs, on_log_scale_[1]);
+      add_normal_pair(*unpaired, second, 1.0, stride, packs, log_density);
+      unpaired.reset();
+    }
+  }
+  if (unpaired) add_normal_pair(*unpaired, *unpaired, 0.5, stride, packs, log_density);
+}
+#endif
 
 }  // namespace odevar

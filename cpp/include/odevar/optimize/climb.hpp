@@ -40,8 +40,12 @@ inline void advance(Surface& surface, const std::vector<Climber*>& climbers, Wei
 }  // namespace detail
 
 // No start's summit depends on the other starts, or on the number of threads.
-inline std::vector<Summit> climb(Surface& surface, const std::vector<Start>& starts,
-                                 const ClimbSettings& settings = {}) {
+ODEVAR_ENTRY std::vector<Summit> climb(Surface& surface, const std::vector<Start>& starts,
+                                       const ClimbSettings& settings = {});
+
+#if ODEVAR_DEFINES(OPTIMIZE)
+ODEVAR_ENTRY std::vector<Summit> climb(Surface& surface, const std::vector<Start>& starts,
+                                       const ClimbSettings& settings) {
   constexpr Index kMostNumbers = 1 << 25;  // held for all climbers together: 256 MB
   const Index d = surface.chart.dimension(), count = Index(starts.size());
   const Index numbers = (d + 6) * (kArguments * surface.measurements() + 20 * d);
@@ -66,5 +70,6 @@ inline std::vector<Summit> climb(Surface& surface, const std::vector<Start>& sta
   }
   return summits;
 }
+#endif
 
 }  // namespace odevar

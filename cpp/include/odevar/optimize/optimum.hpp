@@ -61,7 +61,21 @@ struct Optimum {
 };
 
 // Polishes the best few summits of a search under ever finer solvers.
-inline Optimum conclude(Ascents& ascents, std::vector<Summit> summits) {
+ODEVAR_ENTRY Optimum conclude(Ascents& ascents, std::vector<Summit> summits);
+
+// The best fit within the priors' bounds. What `solver` leaves out is chosen.
+inline Optimum optimize(const Problem& problem, const Unknowns& unknowns,
+                        const SearchSettings& settings, Workers& workers,
+                        const SolverRequest& solver = {}, const ErrorModel& error = NoError{},
+                        Objective objective = Objective::likelihood) {
+  Ascents ascents(problem, solver, error, unknowns, objective, workers);
+  OptimumSearch search(ascents, settings);
+  while (!search.done()) search.advance();
+  return conclude(ascents, search.summits());
+}
+
+#if ODEVAR_DEFINES(OPTIMIZE)
+ODEVAR_ENTRY Optimum conclude(Ascents& ascents, std::vector<Summit> summits) {
   constexpr Index kFinalists = 3;
   const auto polish = [&](Index count, double rtol, const ClimbSettings& settings) {
     std::vector<Index> chosen;
@@ -108,16 +122,6 @@ inline Optimum conclude(Ascents& ascents, std::vector<Summit> summits) {
   const Uncertainty uncertainty = uncertainty_of(ascent.information(summits[0].at), spans);
   return {std::move(summits), uncertainty, solver};
 }
-
-// The best fit within the priors' bounds. What `solver` leaves out is chosen.
-inline Optimum optimize(const Problem& problem, const Unknowns& unknowns,
-                        const SearchSettings& settings, Workers& workers,
-                        const SolverRequest& solver = {}, const ErrorModel& error = NoError{},
-                        Objective objective = Objective::likelihood) {
-  Ascents ascents(problem, solver, error, unknowns, objective, workers);
-  OptimumSearch search(ascents, settings);
-  while (!search.done()) search.advance();
-  return conclude(ascents, search.summits());
-}
+#endif
 
 }  // namespace odevar

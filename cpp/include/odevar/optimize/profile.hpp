@@ -79,9 +79,16 @@ class ProfileWalk {
 
 // For each of `indices`, the summits in order of its value. `values` is the optimum, and `sd` sizes
 // the first steps.
-inline std::vector<std::vector<Summit>> profiles(Ascents& ascents, const Eigen::VectorXd& values,
-                                                 const Eigen::VectorXd& sd,
-                                                 const std::vector<int>& indices) {
+ODEVAR_ENTRY std::vector<std::vector<Summit>> profiles(Ascents& ascents,
+                                                       const Eigen::VectorXd& values,
+                                                       const Eigen::VectorXd& sd,
+                                                       const std::vector<int>& indices);
+
+#if ODEVAR_DEFINES(OPTIMIZE)
+ODEVAR_ENTRY std::vector<std::vector<Summit>> profiles(Ascents& ascents,
+                                                       const Eigen::VectorXd& values,
+                                                       const Eigen::VectorXd& sd,
+                                                       const std::vector<int>& indices) {
   require(values.size() == ascents.unknowns.size() && sd.size() == values.size(),
           "a profile needs a value and an sd for each unknown");
   Ascent& ascent = ascents.under(ascents.solver_for(values, kCarefulRtol));
@@ -109,5 +116,6 @@ inline std::vector<std::vector<Summit>> profiles(Ascents& ascents, const Eigen::
   }
   return all;
 }
+#endif
 
 }  // namespace odevar

@@ -45,29 +45,7 @@ class OptimumSearch {
   }
 
   // One round.
-  void advance() {
-    const std::uint64_t key = derive_key(settings_.seed, Purpose::move, tried_ + last_rounds_);
-    if (tried_ >= most_starts()) return hop_on(key);
-    if (tried_ == 0) choose_solver(key);
-    // Later rounds are larger, to fill more threads.
-    const Index count =
-        std::min(std::clamp(tried_ / 2, kRound, 4 * kMostStarts), most_starts() - tried_);
-    std::vector<Start> starts;
-    for (Index i = tried_; i < std::min(Index(settings_.given.size()), tried_ + count); ++i)
-      starts.push_back({settings_.given[i]});
-    const Index drawn = count - Index(starts.size());
-    for (Start& start : ascents_.under(coarse_).choose(drawn, key))
-      starts.push_back(std::move(start));
-    for (Summit& summit : run(starts)) {
-      if (summit.height > -kInfinity) summits_.push_back(std::move(summit));
-    }
-    tried_ += count;
-    failed_hops_.resize(summits_.size());
-    // Starts that often agree have little to gain from hops.
-    for (int pass = 0; pass < 2 && (pass == 0 || 8 * within(kSameHeight) < tried_); ++pass)
-      hop(drawn / 4, derive_key(key, Purpose::nested, pass));
-    done_ = summits_.empty() || (settings_.starts == 0 ? is_confirmed() : tried_ >= most_starts());
-  }
+  void advance();
 
  private:
   // A coarse height this far below the best may yet turn out to be the best.
@@ -202,5 +180,31 @@ class OptimumSearch {
   Index tried_ = 0, last_rounds_ = 0, idle_rounds_ = 0;
   bool done_ = false;
 };
+
+#if ODEVAR_DEFINES(OPTIMIZE)
+ODEVAR_ENTRY void OptimumSearch::advance() {
+  const std::uint64_t key = derive_key(settings_.seed, Purpose::move, tried_ + last_rounds_);
+  if (tried_ >= most_starts()) return hop_on(key);
+  if (tried_ == 0) choose_solver(key);
+  // Later rounds are larger, to fill more threads.
+  const Index count =
+      std::min(std::clamp(tried_ / 2, kRound, 4 * kMostStarts), most_starts() - tried_);
+  std::vector<Start> starts;
+  for (Index i = tried_; i < std::min(Index(settings_.given.size()), tried_ + count); ++i)
+    starts.push_back({settings_.given[i]});
+  const Index drawn = count - Index(starts.size());
+  for (Start& start : ascents_.under(coarse_).choose(drawn, key))
+    starts.push_back(std::move(start));
+  for (Summit& summit : run(starts)) {
+    if (summit.height > -kInfinity) summits_.push_back(std::move(summit));
+  }
+  tried_ += count;
+  failed_hops_.resize(summits_.size());
+  // Starts that often agree have little to gain from hops.
+  for (int pass = 0; pass < 2 && (pass == 0 || 8 * within(kSameHeight) < tried_); ++pass)
+    hop(drawn / 4, derive_key(key, Purpose::nested, pass));
+  done_ = summits_.empty() || (settings_.starts == 0 ? is_confirmed() : tried_ >= most_starts());
+}
+#endif
 
 }  // namespace odevar

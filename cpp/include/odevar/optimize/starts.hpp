@@ -65,9 +65,14 @@ using Locate = std::function<Eigen::VectorXd(Eigen::VectorXd values)>;
 // Each start is the best of some scattered points, which cost far less than a climb. Picking from
 // more of them avoids plateaus, and from fewer keeps the starts varied, so the number varies.
 // Fewer than `count` come back if hardly any point can be solved.
-inline std::vector<Start> choose_starts(Surface& surface, const Unknowns& unknowns,
-                                        const Locate& locate, Index count, std::uint64_t key,
-                                        Readout* readout = nullptr) {
+ODEVAR_ENTRY std::vector<Start> choose_starts(Surface& surface, const Unknowns& unknowns,
+                                              const Locate& locate, Index count, std::uint64_t key,
+                                              Readout* readout = nullptr);
+
+#if ODEVAR_DEFINES(OPTIMIZE)
+ODEVAR_ENTRY std::vector<Start> choose_starts(Surface& surface, const Unknowns& unknowns,
+                                              const Locate& locate, Index count, std::uint64_t key,
+                                              Readout* readout) {
   constexpr Index field_sizes[] = {1, 8, 64};
   std::vector<Start> starts;
   for (int round = 0; round < 8 && Index(starts.size()) < count; ++round) {
@@ -94,5 +99,6 @@ inline std::vector<Start> choose_starts(Surface& surface, const Unknowns& unknow
   }
   return starts;
 }
+#endif
 
 }  // namespace odevar

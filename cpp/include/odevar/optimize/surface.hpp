@@ -38,45 +38,9 @@ class Surface {
 
   Index measurements() const { return Index(probe_.measurements().size()); }
 
-  void measure(const std::vector<Spot*>& spots, bool with_arguments = false) {
-    Eigen::MatrixXd points(chart.dimension(), Index(spots.size()));
-    for (Index i = 0; i < points.cols(); ++i) points.col(i) = spots[i]->at;
-    chart.apply(points, values_, log_prior_);
-    std::vector<Probe::Request> requests;
-    for (Index i = 0; i < points.cols(); ++i) {
-      Reading& reading = spots[i]->reading;
-      reading.log_likelihood = -kInfinity;
-      if (std::isfinite(log_prior_[i]))
-        requests.push_back({&values_(0, i), &reading, reading.steps});
-    }
-    probe_.read(std::move(requests), 1, with_arguments);
-    for (Index i = 0; i < points.cols(); ++i) {
-      set_height(*spots[i], log_prior_[i]);
-      steps += spots[i]->reading.steps;
-    }
-  }
+  void measure(const std::vector<Spot*>& spots, bool with_arguments = false);
 
-  void expand(const std::vector<Expansion*>& expansions, Weighting weighting) {
-    const Index d = chart.dimension(), count = Index(expansions.size());
-    const Index each = 1 + d + (chart.has_prior ? 2 * d + Index(chart.couplings.size()) : 0);
-    Eigen::MatrixXd points(d, count * each);
-    for (Index i = 0; i < count; ++i) place_stencil(*expansions[i], points, i * each, each);
-    chart.apply(points, values_, log_prior_);
-    std::vector<Probe::Request> requests;
-    for (Index i = 0; i < count; ++i) {
-      Reading& reading = expansions[i]->reading;
-      requests.push_back({&values_(0, i * each), &reading, reading.steps});
-    }
-    probe_.read(std::move(requests), 1 + d, true);
-    for (const Expansion* each : expansions) steps += double(1 + d) * each->reading.steps;
-    workers.for_each(count, [&](Index i, int) {
-      Expansion& model = *expansions[i];
-      set_height(model, log_prior_[i * each]);
-      if (model.height == -kInfinity) return;
-      differentiate(model, weighting);
-      if (chart.has_prior) add_prior(model, &log_prior_[i * each]);
-    });
-  }
+  void expand(const std::vector<Expansion*>& expansions, Weighting weighting);
 
   // The gradient of the misfit between what the means at `trial` are and what their slopes
   // foretold. A step against it bends the way to `trial` along a curved ridge (geodesic
@@ -162,5 +126,46 @@ class Surface {
   Eigen::MatrixXd values_;
   Eigen::VectorXd log_prior_;
 };
+
+#if ODEVAR_DEFINES(OPTIMIZE)
+ODEVAR_ENTRY void Surface::measure(const std::vector<Spot*>& spots, bool with_arguments) {
+  Eigen::MatrixXd points(chart.dimension(), Index(spots.size()));
+  for (Index i = 0; i < points.cols(); ++i) points.col(i) = spots[i]->at;
+  chart.apply(points, values_, log_prior_);
+  std::vector<Probe::Request> requests;
+  for (Index i = 0; i < points.cols(); ++i) {
+    Reading& reading = spots[i]->reading;
+    reading.log_likelihood = -kInfinity;
+    if (std::isfinite(log_prior_[i])) requests.push_back({&values_(0, i), &reading, reading.steps});
+  }
+  probe_.read(std::move(requests), 1, with_arguments);
+  for (Index i = 0; i < points.cols(); ++i) {
+    set_height(*spots[i], log_prior_[i]);
+    steps += spots[i]->reading.steps;
+  }
+}
+
+ODEVAR_ENTRY void Surface::expand(const std::vector<Expansion*>& expansions, Weighting weighting) {
+  const Index d = chart.dimension(), count = Index(expansions.size());
+  const Index each = 1 + d + (chart.has_prior ? 2 * d + Index(chart.couplings.size()) : 0);
+  Eigen::MatrixXd points(d, count * each);
+  for (Index i = 0; i < count; ++i) place_stencil(*expansions[i], points, i * each, each);
+  chart.apply(points, values_, log_prior_);
+  std::vector<Probe::Request> requests;
+  for (Index i = 0; i < count; ++i) {
+    Reading& reading = expansions[i]->reading;
+    requests.push_back({&values_(0, i * each), &reading, reading.steps});
+  }
+  probe_.read(std::move(requests), 1 + d, true);
+  for (const Expansion* each : expansions) steps += double(1 + d) * each->reading.steps;
+  workers.for_each(count, [&](Index i, int) {
+    Expansion& model = *expansions[i];
+    set_height(model, log_prior_[i * each]);
+    if (model.height == -kInfinity) return;
+    differentiate(model, weighting);
+    if (chart.has_prior) add_prior(model, &log_prior_[i * each]);
+  });
+}
+#endif
 
 }  // namespace odevar

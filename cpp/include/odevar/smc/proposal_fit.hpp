@@ -23,17 +23,7 @@ Sets map_tiles(Points points, Visit visit) {
 
 // A mixture, or one Gaussian of the warped points, whichever fits better: a warp would bend the
 // straight ridges that a mixture is good at. A wide component keeps the tails heavy.
-inline Proposal fit_plain_proposal(Points points, std::uint64_t key) {
-  const double d = static_cast<double>(points.dimension);
-  const Warp unskewing(points);
-  MixtureFit plain(points), warped(points, unskewing);
-  const MixtureFit::Candidate mixture = plain.best(key), gaussian = warped.single();
-  const bool warps = gaussian.score - MixtureFit::kPenalty * d > mixture.score;
-  std::vector<Component> components = plain.prune((warps ? gaussian : mixture).components);
-  const Component& whole = components.size() == 1 ? components.front() : plain.whole();
-  components.push_back(whole.widened(0.05, 1 + 1.5 / std::sqrt(d)));
-  return {{}, warps ? unskewing : Warp(), Mixture(std::move(components))};
-}
+ODEVAR_ENTRY Proposal fit_plain_proposal(Points points, std::uint64_t key);
 
 // The mean log density. A point that a proposal misses badly counts as only so bad.
 inline double score_of(const Proposal& proposal, Points points) {
@@ -53,8 +43,40 @@ inline double score_of(const Proposal& proposal, Points points) {
 inline constexpr Index kMostBendPoints = 4096, kMostBentUnknowns = 64;
 
 // With no components if the points cannot be bent.
-inline Proposal fit_bent_proposal(Points points, const std::vector<Prior>& priors, int order,
-                                  std::uint64_t key) {
+ODEVAR_ENTRY Proposal fit_bent_proposal(Points points, const std::vector<Prior>& priors, int order,
+                                        std::uint64_t key);
+
+struct BendTrials {
+  std::vector<int> orders = {};
+  double enough = kInfinity;  // a gain after which no further order is tried
+};
+
+struct ChosenProposal {
+  Proposal proposal;
+  int order = 0;    // of the best bend
+  double gain = 0;  // over the plain proposal, in the judges' mean log density
+};
+
+// Keeps the form under which the `judges`, other points of the same target, are likeliest.
+ODEVAR_ENTRY ChosenProposal choose_proposal(Points points, Points judges,
+                                            const std::vector<Prior>& priors,
+                                            const BendTrials& trials, std::uint64_t key);
+
+#if ODEVAR_DEFINES(SAMPLER)
+ODEVAR_ENTRY Proposal fit_plain_proposal(Points points, std::uint64_t key) {
+  const double d = static_cast<double>(points.dimension);
+  const Warp unskewing(points);
+  MixtureFit plain(points), warped(points, unskewing);
+  const MixtureFit::Candidate mixture = plain.best(key), gaussian = warped.single();
+  const bool warps = gaussian.score - MixtureFit::kPenalty * d > mixture.score;
+  std::vector<Component> components = plain.prune((warps ? gaussian : mixture).components);
+  const Component& whole = components.size() == 1 ? components.front() : plain.whole();
+  components.push_back(whole.widened(0.05, 1 + 1.5 / std::sqrt(d)));
+  return {{}, warps ? unskewing : Warp(), Mixture(std::move(components))};
+}
+
+ODEVAR_ENTRY Proposal fit_bent_proposal(Points points, const std::vector<Prior>& priors, int order,
+                                        std::uint64_t key) {
   constexpr double kFarthest = 4.5;
   std::vector<Index> chosen(std::min(points.count, kMostBendPoints));
   for (Index i = 0; i < Index(chosen.size()); ++i)
@@ -75,21 +97,9 @@ inline Proposal fit_bent_proposal(Points points, const std::vector<Prior>& prior
   return proposal;
 }
 
-struct BendTrials {
-  std::vector<int> orders = {};
-  double enough = kInfinity;  // a gain after which no further order is tried
-};
-
-struct ChosenProposal {
-  Proposal proposal;
-  int order = 0;    // of the best bend
-  double gain = 0;  // over the plain proposal, in the judges' mean log density
-};
-
-// Keeps the form under which the `judges`, other points of the same target, are likeliest.
-inline ChosenProposal choose_proposal(Points points, Points judges,
-                                      const std::vector<Prior>& priors, const BendTrials& trials,
-                                      std::uint64_t key) {
+ODEVAR_ENTRY ChosenProposal choose_proposal(Points points, Points judges,
+                                            const std::vector<Prior>& priors,
+                                            const BendTrials& trials, std::uint64_t key) {
   ChosenProposal best{fit_plain_proposal(points, key)};
   if (trials.orders.empty() || points.dimension > kMostBentUnknowns) return best;
   judges.count = std::min(judges.count, kMostBendPoints);
@@ -102,5 +112,6 @@ inline ChosenProposal choose_proposal(Points points, Points judges,
   }
   return best;
 }
+#endif
 
 }  // namespace odevar

@@ -30,22 +30,7 @@ class Sampler {
   }
 
   // One stage. If it throws, the state is that of the stage before.
-  void advance() {
-    require(!done(), "the sampler has finished");
-    SamplerState next = state_;
-    sweep_cost_ = double(count_) * (target_.prepare ? target_.prepare(next) : 1);
-    if (next.prior_draws == 0) {
-      draw_start(next);
-    } else if (has_ended(next)) {
-      copy_and_move_on(next);
-    } else {
-      if (next.temperature < 1) reweigh_and_resample(next, next_temperature(next));
-      next.temperature < 1 || settings_.is_scout ? refresh(next) : settle(next);
-    }
-    next.work += sweep_cost_ * double(next.sweeps - state_.sweeps);
-    ++next.stages;
-    state_ = std::move(next);
-  }
+  void advance();
 
   void run() {
     while (!done()) advance();
@@ -358,5 +343,24 @@ class Sampler {
   std::vector<double> log_factors_;
   double sweep_cost_ = 1;
 };
+
+#if ODEVAR_DEFINES(SAMPLER)
+ODEVAR_ENTRY void Sampler::advance() {
+  require(!done(), "the sampler has finished");
+  SamplerState next = state_;
+  sweep_cost_ = double(count_) * (target_.prepare ? target_.prepare(next) : 1);
+  if (next.prior_draws == 0) {
+    draw_start(next);
+  } else if (has_ended(next)) {
+    copy_and_move_on(next);
+  } else {
+    if (next.temperature < 1) reweigh_and_resample(next, next_temperature(next));
+    next.temperature < 1 || settings_.is_scout ? refresh(next) : settle(next);
+  }
+  next.work += sweep_cost_ * double(next.sweeps - state_.sweeps);
+  ++next.stages;
+  state_ = std::move(next);
+}
+#endif
 
 }  // namespace odevar

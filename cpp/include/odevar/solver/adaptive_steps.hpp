@@ -65,8 +65,9 @@ class AdaptiveSteps {
   }
 
   // Sets now.accepted. Returns the lanes that need a restart, if any: those that leapt a singular
-  // point, and those whose rates are mended from now on.
-  const SingularPoints* judge(Progress& now) {
+  // point, and those whose rates are mended from now on. `also_excess`, if given, is the like of
+  // control.excess for something else that the steps must suit.
+  const SingularPoints* judge(Progress& now, const Pack* also_excess = nullptr) {
     scales.track(now.x, now.running);
     control.measure(now, scales.floors(), dynamics_.rhs.uses_time(), nullptr);
     reconsider(now);
@@ -74,6 +75,10 @@ class AdaptiveSteps {
       return now.running[p] & !control.passes(p) & SingularPoints::is_suspect(now, p);
     });
     if (any_cornered) singular_points_.resolve(chosen_, now, control, scales, dynamics_);
+    for (Index p = 0; also_excess && p < now.packs(); ++p) {
+      const Mask is_free = any_cornered ? !chosen_[p] : every_lane();
+      control.excess[0][p] = max(control.excess[0][p], where(is_free, also_excess[p], 0.0));
+    }
     control.decide(now);
     if (has_sharp_functions()) veto_blind_steps(now, any_cornered);
     return any_cornered ? &singular_points_ : nullptr;

@@ -44,15 +44,7 @@ class Elimination {
     return plan;
   }
 
-  explicit Elimination(const Sparsity& sparsity) : filled_(sparsity.rows()) {
-    for (int row = 0; row < sparsity.rows(); ++row) {
-      filled_[row][row] = -1;
-      for (int entry = sparsity.starts[row]; entry < sparsity.starts[row + 1]; ++entry)
-        filled_[row][sparsity.columns[entry]] = entry;
-    }
-    lay_out(choose_order());
-    filled_ = {};
-  }
+  explicit Elimination(const Sparsity& sparsity);
 
  private:
   static constexpr std::size_t kMostProducts = 20'000'000;
@@ -123,5 +115,17 @@ class Elimination {
 
   std::vector<std::map<int, int>> filled_;  // each row's columns, with their sources
 };
+
+#if ODEVAR_DEFINES(SOLVER)
+ODEVAR_ENTRY Elimination::Elimination(const Sparsity& sparsity) : filled_(sparsity.rows()) {
+  for (int row = 0; row < sparsity.rows(); ++row) {
+    filled_[row][row] = -1;
+    for (int entry = sparsity.starts[row]; entry < sparsity.starts[row + 1]; ++entry)
+      filled_[row][sparsity.columns[entry]] = entry;
+  }
+  lay_out(choose_order());
+  filled_ = {};
+}
+#endif
 
 }  // namespace odevar

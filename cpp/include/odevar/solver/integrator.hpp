@@ -8,82 +8,21 @@ namespace odevar {
 
 class Integrator {
  public:
-  Integrator(const Model& model, const TimeGrid& grid, const Solver& solver, const StepNeeds& needs)
-      : model_(model),
-        grid_(grid),
-        solver_(solver),
-        needs_(needs),
-        initial_(model.initial->evaluator()),
-        start_(model.start),
-        in_lockstep_(!solver.adaptive() && model.triggers.empty()) {
-    const bool settles = !grid.legs.empty() && grid.legs.back().settles;
-    if (in_lockstep_) lockstep_ = make_stepper(*model.rhs, solver, needs);
-    if (!in_lockstep_ || model.start || settles)
-      lanes_ = std::make_unique<LaneSolver>(model, *now_);
-    if (!in_lockstep_ || model.start)
-      pace_ = std::make_unique<Pace>(lanes_->dynamics, solver, needs);
-    if (settles) steady_ = std::make_unique<SteadyState>(*lanes_, *now_, solver, needs);
-    if (model.equilibration)
-      equilibration_ = std::make_unique<Equilibration>(*model.equilibration, solver);
-  }
+  Integrator(const Model& model, const TimeGrid& grid, const Solver& solver,
+             const StepNeeds& needs);
 
   // Takes on a block of parameter sets. The caller then calls start(), or fills edit_state() to
   // resume from the start of a leg.
-  void bind(const Rows& parameters) {
-    parameters_ = &parameters;
-    now_->bind(model_.states(), parameters.packs());
-    if (lockstep_) lockstep_->bind(parameters);
-    if (lanes_) lanes_->bind(parameters);
-    phase_ = Phase::resuming;
-    is_edited_ = false;
-    first_steps_ = nullptr;
-  }
+  void bind(const Rows& parameters);
 
   // For a solve that resumes beside one whose steps are known: the first of those, or 0, for each
   // lane. They are read at the next advance().
   void resume_with(const Pack* first_steps) { first_steps_ = first_steps; }
 
   // A `listener` hears of any equilibration, and of the initial state as a jump.
-  void start(StepListener* listener = nullptr) {
-    Progress& now = *now_;
-    now.t.fill(model_.t0);
-    now.next.fill(0.0);
-    if (start_) {
-      start_.bind(*parameters_);
-      now.t.assign(start_(now.t.data(), now.next.data()));
-    }
-    if (equilibration_) now.next.assign(equilibration_->solve(*parameters_, listener, equilibria_));
-    if (listener) listener->on_jump(*model_.initial, now.t, now.next);
-    initial_->bind(*parameters_);
-    initial_->evaluate(now.t.data(), now.next.data(), now.x.data());
-    for (Index p = 0; start_ && p < now.packs(); ++p)
-      now.fail(p, !((now.t[0][p] <= grid_.begin() + hair(grid_.begin())) & is_finite(now.t[0][p])),
-               Fault::before_start);
-    if (equilibration_) equilibration_->pass_on_faults(now);
-    phase_ = Phase::starting;
-  }
+  void start(StepListener* listener = nullptr);
 
-  void advance(const Leg& leg, StepListener& listener) {
-    if (phase_ == Phase::resuming || phase_ == Phase::starting) set_out(leg, listener);
-    if (std::exchange(is_edited_, false)) undo_edits_that_flip();
-    for (Index i = leg.first_span; i < leg.end_span; ++i) {
-      const Span& span = grid_.spans[i];
-      const bool is_new_piece = i > 0 && span.earliest != grid_.spans[i - 1].earliest;
-      if (span.jump >= 0) {
-        jump(model_.jumps[span.jump], listener);
-      } else if (in_lockstep_) {
-        if (is_new_piece) lockstep_->restart();
-        cross_in_lockstep(span, listener);
-      } else {
-        if (is_new_piece) lanes_->disturb();
-        cross(span, listener);
-      }
-      const bool jump_follows = i + 1 < leg.end_span && grid_.spans[i + 1].jump >= 0;
-      if (!jump_follows && i + 1 < leg.end_span) fire_events(span.end, listener);
-    }
-    fire_events(leg.time, listener);
-    if (leg.settles && phase_ != Phase::settled) settle(leg, listener);
-  }
+  void advance(const Leg& leg, StepListener& listener);
 
   // The state at the leg's own time. Inside a step, that is a shorter step from the same start:
   // an interpolant of the method's own order, which leaves the path on the grid as it is.
@@ -270,5 +209,76 @@ class Integrator {
   Rows side_, unedited_;
   Index work_since_check_ = 0;
 };
+
+#if ODEVAR_DEFINES(SOLVER)
+ODEVAR_ENTRY Integrator::Integrator(const Model& model, const TimeGrid& grid, const Solver& solver,
+                                    const StepNeeds& needs)
+    : model_(model),
+      grid_(grid),
+      solver_(solver),
+      needs_(needs),
+      initial_(model.initial->evaluator()),
+      start_(model.start),
+      in_lockstep_(!solver.adaptive() && model.triggers.empty()) {
+  const bool settles = !grid.legs.empty() && grid.legs.back().settles;
+  if (in_lockstep_) lockstep_ = make_stepper(*model.rhs, solver, needs);
+  if (!in_lockstep_ || model.start || settles) lanes_ = std::make_unique<LaneSolver>(model, *now_);
+  if (!in_lockstep_ || model.start) pace_ = std::make_unique<Pace>(lanes_->dynamics, solver, needs);
+  if (settles) steady_ = std::make_unique<SteadyState>(*lanes_, *now_, solver, needs);
+  if (model.equilibration)
+    equilibration_ = std::make_unique<Equilibration>(*model.equilibration, solver);
+}
+
+ODEVAR_ENTRY void Integrator::bind(const Rows& parameters) {
+  parameters_ = &parameters;
+  now_->bind(model_.states(), parameters.packs());
+  if (lockstep_) lockstep_->bind(parameters);
+  if (lanes_) lanes_->bind(parameters);
+  phase_ = Phase::resuming;
+  is_edited_ = false;
+  first_steps_ = nullptr;
+}
+
+ODEVAR_ENTRY void Integrator::start(StepListener* listener) {
+  Progress& now = *now_;
+  now.t.fill(model_.t0);
+  now.next.fill(0.0);
+  if (start_) {
+    start_.bind(*parameters_);
+    now.t.assign(start_(now.t.data(), now.next.data()));
+  }
+  if (equilibration_) now.next.assign(equilibration_->solve(*parameters_, listener, equilibria_));
+  if (listener) listener->on_jump(*model_.initial, now.t, now.next);
+  initial_->bind(*parameters_);
+  initial_->evaluate(now.t.data(), now.next.data(), now.x.data());
+  for (Index p = 0; start_ && p < now.packs(); ++p)
+    now.fail(p, !((now.t[0][p] <= grid_.begin() + hair(grid_.begin())) & is_finite(now.t[0][p])),
+             Fault::before_start);
+  if (equilibration_) equilibration_->pass_on_faults(now);
+  phase_ = Phase::starting;
+}
+
+ODEVAR_ENTRY void Integrator::advance(const Leg& leg, StepListener& listener) {
+  if (phase_ == Phase::resuming || phase_ == Phase::starting) set_out(leg, listener);
+  if (std::exchange(is_edited_, false)) undo_edits_that_flip();
+  for (Index i = leg.first_span; i < leg.end_span; ++i) {
+    const Span& span = grid_.spans[i];
+    const bool is_new_piece = i > 0 && span.earliest != grid_.spans[i - 1].earliest;
+    if (span.jump >= 0) {
+      jump(model_.jumps[span.jump], listener);
+    } else if (in_lockstep_) {
+      if (is_new_piece) lockstep_->restart();
+      cross_in_lockstep(span, listener);
+    } else {
+      if (is_new_piece) lanes_->disturb();
+      cross(span, listener);
+    }
+    const bool jump_follows = i + 1 < leg.end_span && grid_.spans[i + 1].jump >= 0;
+    if (!jump_follows && i + 1 < leg.end_span) fire_events(span.end, listener);
+  }
+  fire_events(leg.time, listener);
+  if (leg.settles && phase_ != Phase::settled) settle(leg, listener);
+}
+#endif
 
 }  // namespace odevar

@@ -13,12 +13,8 @@
 
 namespace odevar {
 
-inline std::unique_ptr<Stepper> make_stepper(const Function& rhs, const Solver& solver,
-                                             const StepNeeds& needs) {
-  if (solver.method == Method::rosenbrock)
-    return std::make_unique<Rosenbrock>(rhs, RosenbrockTableau::suited_to(solver));
-  return std::make_unique<RungeKutta>(rhs, solver, needs);
-}
+ODEVAR_ENTRY std::unique_ptr<Stepper> make_stepper(const Function& rhs, const Solver& solver,
+                                                   const StepNeeds& needs);
 
 // A method with the rule for its steps.
 struct Pace {
@@ -328,5 +324,14 @@ class LaneSolver {
   Lanes arrived_, disturbed_, restarting_, reported_;
   Index work_since_check_ = 0;
 };
+
+#if ODEVAR_DEFINES(SOLVER)
+ODEVAR_ENTRY std::unique_ptr<Stepper> make_stepper(const Function& rhs, const Solver& solver,
+                                                   const StepNeeds& needs) {
+  if (solver.method == Method::rosenbrock)
+    return std::make_unique<Rosenbrock>(rhs, RosenbrockTableau::suited_to(solver));
+  return std::make_unique<RungeKutta>(rhs, solver, needs);
+}
+#endif
 
 }  // namespace odevar

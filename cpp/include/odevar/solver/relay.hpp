@@ -18,16 +18,7 @@ class Relay {
   }
 
   Relay(const Model& model, const TimeGrid& grid, const Solver& solver, const StepNeeds& needs,
-        Index lanes)
-      : model_(model),
-        grid_(grid),
-        most_packs_(packs_for(lanes)),
-        starter_(model, grid, solver, needs),
-        solver_(model, now_),
-        pace_(solver_.dynamics, solver, needs) {
-    const double length = grid.legs.back().time - grid.begin();
-    pace_.adaptive->horizon = length > 0 ? length : 1;
-  }
+        Index lanes);
 
   void bind(const Rows& sets) {
     sets_ = &sets;
@@ -60,20 +51,7 @@ class Relay {
     Index set = -1, span = 0, leg = 0;  // the next span to cross, and the next leg to record
   };
 
-  void solve() {
-    paths_.reshape(Index(grid_.legs.size()) * all_.states(), all_.packs());
-    paths_.fill(kNaN);
-    find_starts();
-    set_up_lanes();
-    StepListener nobody;
-    do {
-      if (waiting_.any()) direct_lanes(nobody);
-      solver_.step(nobody);
-      waiting_.choose(now_.packs(), [&](Index p) {
-        return busy_[p] & !(now_.alive[p] & (now_.ends[0][p] > now_.elapsed[0][p]));
-      });
-    } while (busy_.any());
-  }
+  void solve();
 
   static void copy_packs(const Rows& from, Index first, Rows& to, Index place, Index packs) {
     for (Index row = 0; row < from.count(); ++row)
@@ -233,5 +211,34 @@ class Relay {
   std::map<const Function*, FunctionBlock> jumps_;
   Lanes busy_, waiting_, fresh_, entering_, disturbed_, jumping_, left_, alike_;
 };
+
+#if ODEVAR_DEFINES(SOLVER)
+ODEVAR_ENTRY Relay::Relay(const Model& model, const TimeGrid& grid, const Solver& solver,
+                          const StepNeeds& needs, Index lanes)
+    : model_(model),
+      grid_(grid),
+      most_packs_(packs_for(lanes)),
+      starter_(model, grid, solver, needs),
+      solver_(model, now_),
+      pace_(solver_.dynamics, solver, needs) {
+  const double length = grid.legs.back().time - grid.begin();
+  pace_.adaptive->horizon = length > 0 ? length : 1;
+}
+
+ODEVAR_ENTRY void Relay::solve() {
+  paths_.reshape(Index(grid_.legs.size()) * all_.states(), all_.packs());
+  paths_.fill(kNaN);
+  find_starts();
+  set_up_lanes();
+  StepListener nobody;
+  do {
+    if (waiting_.any()) direct_lanes(nobody);
+    solver_.step(nobody);
+    waiting_.choose(now_.packs(), [&](Index p) {
+      return busy_[p] & !(now_.alive[p] & (now_.ends[0][p] > now_.elapsed[0][p]));
+    });
+  } while (busy_.any());
+}
+#endif
 
 }  // namespace odevar

@@ -112,6 +112,7 @@ class Rosenbrock final : public Stepper {
 
   // Of the last attempt.
   const Pack* const* increments() const { return increments_.all(); }
+  const JacobianBlock& jacobian() const { return jacobian_; }
   const SparseLu& factors() const { return lu_; }
 
   const RosenbrockTableau& tableau() const { return tableau_; }

@@ -105,6 +105,10 @@ class RungeKutta final : public Stepper {
     }
   }
 
+  // Of the last attempt, before it is accepted.
+  const Pack* const* slopes() const { return slopes_.all(); }
+  const Scheme& scheme() const { return scheme_; }
+
  private:
   const Pack* time_of(int stage, const StepTimes& times) {
     if (uses_time_) times.at(scheme_.stages[stage].node, time_);

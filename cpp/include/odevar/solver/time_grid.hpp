@@ -43,30 +43,7 @@ class TimeGrid {
   // observations too, each gap between stops is divided equally instead. If the model's start is
   // unknown, the grid begins at the first observation or jump. A time of infinity settles.
   TimeGrid(const Model& model, std::vector<double> times, const Solver& solver,
-           const StepNeeds& needs)
-      : t0_(first_time(model, times)),
-        now_(t0_),
-        piece_begin_(t0_),
-        step_(solver.step),
-        regular_(!solver.adaptive() && !needs.stop_at_observations && model.triggers.empty() &&
-                 !std::count(times.begin(), times.end(), kInfinity)) {
-    if (times.empty()) return;
-    const std::size_t finite = replace_infinities(model, times);
-    check(times);
-    const std::vector<Stop> stops = list_stops(model, times.back());
-    auto stop = stops.begin();
-    for (double time : times) {
-      Leg leg{static_cast<Index>(spans.size()), 0, steps_, 0, time};
-      for (; stop != stops.end() && stop->time <= time + hair(time); ++stop) pass(*stop);
-      cover(time, stop == stops.end() ? times.back() : stop->time);
-      leg.end_span = static_cast<Index>(spans.size());
-      leg.steps = steps_ - leg.first_step;
-      if (regular_ && now_ > time + slack_) place_inside_last_step(leg);
-      leg.settles = legs.size() >= finite;
-      leg.row = static_cast<Index>(legs.size());
-      legs.push_back(leg);
-    }
-  }
+           const StepNeeds& needs);
 
   double begin() const { return t0_; }
   Index steps() const { return steps_; }
@@ -175,5 +152,33 @@ class TimeGrid {
   double slack_ = 0;  // times this close count as one
   Index steps_ = 0;
 };
+
+#if ODEVAR_DEFINES(SOLVER)
+ODEVAR_ENTRY TimeGrid::TimeGrid(const Model& model, std::vector<double> times, const Solver& solver,
+                                const StepNeeds& needs)
+    : t0_(first_time(model, times)),
+      now_(t0_),
+      piece_begin_(t0_),
+      step_(solver.step),
+      regular_(!solver.adaptive() && !needs.stop_at_observations && model.triggers.empty() &&
+               !std::count(times.begin(), times.end(), kInfinity)) {
+  if (times.empty()) return;
+  const std::size_t finite = replace_infinities(model, times);
+  check(times);
+  const std::vector<Stop> stops = list_stops(model, times.back());
+  auto stop = stops.begin();
+  for (double time : times) {
+    Leg leg{static_cast<Index>(spans.size()), 0, steps_, 0, time};
+    for (; stop != stops.end() && stop->time <= time + hair(time); ++stop) pass(*stop);
+    cover(time, stop == stops.end() ? times.back() : stop->time);
+    leg.end_span = static_cast<Index>(spans.size());
+    leg.steps = steps_ - leg.first_step;
+    if (regular_ && now_ > time + slack_) place_inside_last_step(leg);
+    leg.settles = legs.size() >= finite;
+    leg.row = static_cast<Index>(legs.size());
+    legs.push_back(leg);
+  }
+}
+#endif
 
 }  // namespace odevar

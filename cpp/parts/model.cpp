@@ -1,0 +1,2 @@
+#define ODEVAR_PART ODEVAR_PART_MODEL
+#include "odevar/model/anatomy.hpp"

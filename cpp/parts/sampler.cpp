@@ -1,0 +1,2 @@
+#define ODEVAR_PART ODEVAR_PART_SAMPLER
+#include "odevar/fit.hpp"
