@@ -89,6 +89,7 @@ class Probe {
   void clear(Reading& reading, Index size, bool with_arguments) const {
     const Index kept = with_arguments ? Index(measurements_.size()) : 0;
     reading.log_likelihood = reading.steps = 0;
+    reading.hit_cap = false;
     reading.expectations.resize(kept);
     reading.gains.setZero(size - 1);
     reading.changes.setZero(size - 1, kept * kArguments);

@@ -8,24 +8,28 @@ namespace odevar {
 
 class Ascent {
  public:
-  Ascent(const Plan& plan, Unknowns of, Objective objective, Workers& workers)
+  Ascent(const std::shared_ptr<detail::LogDensity>& density, Unknowns of, Objective objective,
+         Workers& workers)
       : unknowns(std::move(of)),
         logged(unknowns, objective, true),
         linear(unknowns, objective, false),
-        on_logs(plan, logged, workers),
-        on_values(plan, linear, workers),
-        readout(plan, unknowns, logged, workers) {}
+        on_logs(density, logged, workers),
+        on_values(density, linear, workers) {
+    if (const auto* plain = dynamic_cast<const detail::PlainLikelihood*>(density.get()))
+      readout.emplace(plain->plan, unknowns, logged, workers);
+  }
 
   const Unknowns unknowns;
   const BoundedChart logged, linear;
   Surface on_logs, on_values;
-  Readout readout;
+  std::optional<Readout> readout;
 
-  double steps() const { return on_logs.steps + on_values.steps; }
+  detail::LogDensity& density() const { return *on_values.density; }
+  double steps() const { return density().work(); }
 
   std::vector<Start> choose(Index count, std::uint64_t key) {
     const auto locate = [&](Eigen::VectorXd values) { return linear.clamp(std::move(values)); };
-    return choose_starts(on_values, unknowns, locate, count, key, &readout);
+    return choose_starts(on_values, unknowns, locate, count, key, readout ? &*readout : nullptr);
   }
 
   // Logarithms make ridges straighter, but hide the slope of a value that has fallen to nothing.
@@ -40,7 +44,8 @@ class Ascent {
     brief.most_iterations = 3;
     for (int round = 0; round < kMostRounds && !starts.empty(); ++round) {
       const std::vector<Summit> found = climb_logs(starts, settings);
-      for (std::size_t i = 0; i < found.size(); ++i) starts[i].at = found[i].at;
+      for (std::size_t i = 0; i < found.size(); ++i)
+        starts[i] = {found[i].at, starts[i].held, found[i].memo};
       const std::vector<Summit> checked = climb(on_values, starts, brief);
       std::size_t kept = 0;
       for (std::size_t i = 0; i < found.size(); ++i) {
@@ -49,12 +54,13 @@ class Ascent {
         const bool revived = checked[i].height > found[i].height + kRevival;
         summit = checked[i].height > found[i].height ? checked[i] : found[i];
         summit.curvature.resize(0, 0);
+        if (density().memo_size() > 0) summit.memo.reset();
         summit.converged = found[i].converged && !revived;
         summit.iterations = iterations;
         // One that stopped short would gain from any further steps.
         if (!revived || (!found[i].converged && found[i].iterations >= settings.most_iterations))
           continue;
-        starts[kept] = {summit.at, starts[i].held};
+        starts[kept] = {summit.at, starts[i].held, summit.memo};
         places[kept++] = places[i];
       }
       starts.resize(kept);
@@ -83,7 +89,18 @@ class Ascent {
 
   // Fisher's information about the values, plus the prior's if the objective has one.
   Eigen::MatrixXd information(const Eigen::VectorXd& values) {
-    return climb(on_values, {{values}}, {0, 0, -kInfinity, Weighting::fisher})[0].curvature;
+    // A first look sizes the gaps, as Fisher's information may cost far more.
+    const Summit look = climb(on_values, {{values}}, {0, 0})[0];
+    if (look.curvature.size() == 0) return {};
+    Expansion model;
+    model.at = model.units = look.at;
+    model.density.memo = look.memo;
+    for (Index k = 0; k < values.size(); ++k)
+      model.units[k] =
+          linear.axes[k].unit(look.at[k], 1 / std::sqrt(std::abs(look.curvature(k, k))));
+    on_values.expand({&model}, Weighting::fisher);
+    return model.height > -kInfinity && model.curvature.allFinite() ? model.curvature
+                                                                    : Eigen::MatrixXd();
   }
 
  private:

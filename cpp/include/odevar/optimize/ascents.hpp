@@ -14,39 +14,48 @@ class Ascents {
   // The likelihood that is reported has this tolerance, unless the request has a size of its own.
   static constexpr double kFinalRtol = 1e-8;
 
-  Ascents(const Problem& of, SolverRequest given, ErrorModel error, Unknowns with,
-          Objective objective, Workers& threads)
-      : unknowns(std::move(with)),
-        workers(threads),
-        problem_(of),
-        given_(given),
-        error_(std::move(error)),
-        objective_(objective) {
+  Ascents(detail::Densities of, SolverRequest solver, Unknowns with, Objective aim,
+          Workers& threads)
+      : densities(std::move(of)),
+        given(solver),
+        unknowns(std::move(with)),
+        objective(aim),
+        workers(threads) {
     require(unknowns.size() > 0, "there is no unknown to optimise");
   }
 
+  // Of a problem's plain likelihood.
+  Ascents(const Problem& problem, SolverRequest solver, const ErrorModel& error, Unknowns with,
+          Objective aim, Workers& threads)
+      : Ascents(detail::plain_likelihoods(problem, error, threads), solver, std::move(with), aim,
+                threads) {}
+
+  const detail::Densities densities;
+  const SolverRequest given;
   const Unknowns unknowns;
+  const Objective objective;
   Workers& workers;
 
   double final_rtol() const {
-    return given_.step > 0 ? 0 : given_.rtol > 0 ? given_.rtol : kFinalRtol;
+    return given.step > 0 ? 0 : given.rtol > 0 ? given.rtol : kFinalRtol;
   }
 
   // A solver for points like `values`, which are columns. Its cap on steps is low, as a wild trial
   // would otherwise cost more than many sound ones.
   SolverRequest solver_for(const Eigen::MatrixXd& values, double rtol) const {
-    const Eigen::MatrixXd by_parameter = values.transpose();
-    const Points sets{by_parameter.data(), problem_.parameters, values.cols(), values.cols()};
-    SolverRequest solver = given_;
+    const Problem& problem = *densities.problem;
+    const Sets typical = typical_sets(values);
+    const Points sets = typical.points();
+    SolverRequest solver = given;
     if (solver.step == 0) solver.rtol = std::max(rtol, final_rtol());
-    solver = with_method(solver, problem_, sets, workers);
-    if (solver.step > 0 || given_.max_steps > 0) return solver;
+    solver = with_method(solver, problem, sets, workers);
+    if (solver.step > 0 || given.max_steps > 0) return solver;
     for (solver.max_steps = kLeastCap;; solver.max_steps *= 8) {
-      Explained tried = explain(problem_, {solver}, NoError{}, sets, workers);
+      Explained tried = explain(problem, {solver}, NoError{}, sets, workers);
       if (4 * tried.capped() > 3 * sets.count && solver.max_steps < kLargestCap) continue;
       std::sort(tried.steps.begin(), tried.steps.end());
       const double usual =
-          tried.steps[(sets.count - tried.capped()) / 2] / double(problem_.experiments.size());
+          tried.steps[(sets.count - tried.capped()) / 2] / double(problem.experiments.size());
       solver.max_steps = std::max(kLeastCap, Index(6 * usual));
       return solver;
     }
@@ -72,23 +81,33 @@ class Ascents {
 
   // Puts the summits' heights right. One that no accurate solver can finish keeps its own.
   void remeasure(std::vector<Summit>& summits, double rtol) const {
-    Sets sets(unknowns.size(), Index(summits.size()));
-    for (Index i = 0; i < sets.count; ++i) {
-      for (Index k = 0; k < sets.dimension; ++k) sets.row(k)[i] = summits[i].at[k];
+    Eigen::MatrixXd values(unknowns.size(), Index(summits.size()));
+    std::vector<detail::Evaluation> exact;
+    for (const Summit& summit : summits) {
+      values.col(Index(exact.size())) = summit.at;
+      exact.push_back({summit.at});
+      exact.back().memo = summit.memo;
     }
-    SolverRequest solver = given_;
+    detail::Batch left;
+    for (detail::Evaluation& each : exact) left.push_back(&each);
+    SolverRequest solver = given;
     if (solver.max_steps == 0) solver.max_steps = kLargestCap;
     if (solver.step == 0) solver.rtol = std::max(rtol, final_rtol());
     // Explicit steps are held short by stiffness, which a coarse solve shows as well as a fine one.
     if (!solver.method)
       solver.method =
-          with_method(given_, problem_, sets.first(problem_.parameters), workers).method;
-    const Explained exact =
-        explain(problem_, with_stiff_fallback(solver, given_), error_, sets.points(), workers);
-    for (Index i = 0; i < sets.count; ++i) {
-      if (exact.is_capped(i)) continue;
-      summits[i].height += exact.log_likelihood[i] - summits[i].log_likelihood;
-      summits[i].log_likelihood = exact.log_likelihood[i];
+          with_method(given, *densities.problem, typical_sets(values).points(), workers).method;
+    for (const SolverRequest& next : with_stiff_fallback(solver, given)) {
+      if (!left.empty()) densities.under(next)->value(left);
+      left.erase(
+          std::remove_if(left.begin(), left.end(), [](auto* each) { return !each->ran_out; }),
+          left.end());
+    }
+    for (std::size_t i = 0; i < summits.size(); ++i) {
+      if (exact[i].ran_out) continue;
+      const double log_likelihood = exact[i].value + exact[i].penalty;
+      summits[i].height += log_likelihood - summits[i].log_likelihood;
+      summits[i].log_likelihood = log_likelihood;
     }
   }
 
@@ -98,19 +117,21 @@ class Ascents {
 
   struct Entry {
     SolverRequest solver;
-    Plan plan;
     Ascent ascent;
 
     Entry(const Ascents& of, const SolverRequest& request)
         : solver(request),
-          plan(of.problem_, request.solver(), of.error_),
-          ascent(plan, of.unknowns, of.objective_, of.workers) {}
+          ascent(of.densities.under(request), of.unknowns, of.objective, of.workers) {}
   };
 
-  const Problem& problem_;
-  const SolverRequest given_;
-  const ErrorModel error_;
-  const Objective objective_;
+  Sets typical_sets(const Eigen::MatrixXd& values) const {
+    const Eigen::MatrixXd by_unknown = values.transpose();
+    Points points{by_unknown.data(), values.rows(), values.cols(), values.cols()};
+    if (densities.typical_sets) return densities.typical_sets(points);
+    points.dimension = densities.problem->parameters;
+    return Sets(points);
+  }
+
   std::list<Entry> made_;
   double earlier_steps_ = 0;
 };

@@ -19,10 +19,10 @@ inline void advance(Surface& surface, const std::vector<Climber*>& climbers, Wei
       if (climbers[i]->need == need) act(*climbers[i]);
     });
   };
-  const auto measure_trials = [&](bool with_arguments) {
+  const auto measure_trials = [&](bool for_bend) {
     std::vector<Spot*> trials;
     for (Climber* climber : climbers) climber->collect(trials);
-    surface.measure(trials, with_arguments);
+    surface.measure(trials, for_bend);
   };
   std::vector<Expansion*> expansions;
   for (Climber* climber : climbers) {
@@ -31,8 +31,10 @@ inline void advance(Surface& surface, const std::vector<Climber*>& climbers, Wei
   surface.expand(expansions, weighting);
   each_that_needs(Climber::Need::expansion, [](Climber& each) { each.take_expansion(); });
   each_that_needs(Climber::Need::trials, [](Climber& each) { each.propose(); });
-  measure_trials(true);
-  each_that_needs(Climber::Need::trials, [&](Climber& each) { each.propose_bent(surface); });
+  if (!surface.density->has_dear_values()) {
+    measure_trials(true);
+    each_that_needs(Climber::Need::trials, [&](Climber& each) { each.propose_bent(surface); });
+  }
   measure_trials(false);
   each_that_needs(Climber::Need::trials, [](Climber& each) { each.decide(); });
 }
@@ -48,7 +50,7 @@ ODEVAR_ENTRY std::vector<Summit> climb(Surface& surface, const std::vector<Start
                                        const ClimbSettings& settings) {
   constexpr Index kMostNumbers = 1 << 25;  // held for all climbers together: 256 MB
   const Index d = surface.chart.dimension(), count = Index(starts.size());
-  const Index numbers = (d + 6) * (kArguments * surface.measurements() + 20 * d);
+  const Index numbers = 8 * surface.density->memo_size() + 20 * d * (d + 6);
   const Index threads = surface.workers.threads();
   const Index room = std::clamp(kMostNumbers / numbers, threads, 128 * threads);
   std::vector<Summit> summits(count);
@@ -57,7 +59,7 @@ ODEVAR_ENTRY std::vector<Summit> climb(Surface& surface, const std::vector<Start
     for (; next < count && Index(climbing.size()) < room; ++next) {
       require(starts[next].at.size() == d && starts[next].at.allFinite(),
               "a start needs a finite value for each unknown");
-      climbing.try_emplace(next, surface.chart, starts[next], settings);
+      climbing.try_emplace(next, surface, starts[next], settings);
     }
     std::vector<Climber*> climbers;
     for (auto& entry : climbing) climbers.push_back(&entry.second);

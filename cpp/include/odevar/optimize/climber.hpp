@@ -10,7 +10,8 @@ namespace odevar {
 
 struct Start {
   Eigen::VectorXd at;
-  int held = -1;  // a coordinate that must stay as it is
+  int held = -1;       // a coordinate that must stay as it is
+  std::any memo = {};  // of the density, from a point nearby
 };
 
 struct ClimbSettings {
@@ -28,15 +29,22 @@ struct Summit {
   bool converged = false;
   int iterations = 0;
   int visits = 1;  // how many starts ended here
+  std::any memo = {};
+  double cost = 0;  // of the climb, as an Evaluation's
 };
 
 class Climber {
  public:
   enum class Need { expansion, trials, nothing };
 
-  Climber(const Chart& chart, const Start& start, const ClimbSettings& settings)
-      : chart_(chart), settings_(settings), held_(start.held) {
+  Climber(const Surface& surface, const Start& start, const ClimbSettings& settings)
+      : chart_(surface.chart),
+        settings_(settings),
+        held_(start.held),
+        is_frugal_(surface.density->has_dear_values()) {
+    const Chart& chart = chart_;
     summit_.at = here.at = chart.clamp(start.at);
+    here.density.memo = start.memo;
     resolutions_.resize(chart.dimension());
     for (Index k = 0; k < chart.dimension(); ++k) {
       const Axis& axis = chart.axes[k];
@@ -51,6 +59,7 @@ class Climber {
   const Summit& summit() const { return summit_; }
 
   void take_expansion() {
+    summit_.cost += here.density.cost;
     if (here.height == -kInfinity || !here.curvature.allFinite()) return finish(false);
     summit_.curvature = here.curvature;
     if (summit_.height == -kInfinity) move_to(here);
@@ -76,6 +85,7 @@ class Climber {
     expected_ = model_.gain(steps_[1].step);
     if (length == 0) return finish(true);
     steps_[0] = steps_[2] = steps_[1];
+    if (is_frugal_) return aim(1, steps_[1].step);
     steps_[0].find(model_, length / kSpread);
     if (!steps_[1].is_inside) steps_[2].find(model_, std::min(length * kSpread, kLongest));
     // Gauss-Newton curvature can be too high, where residuals are large or a slope dies away.
@@ -86,8 +96,9 @@ class Climber {
   void propose_bent(const Surface& surface) {
     for (int i = 0; i < kLengths; ++i) {
       if (trials_[i].height == -kInfinity) continue;
-      const Eigen::VectorXd bend =
-          steps_[i].response(surface.bend(here, trials_[i]).cwiseProduct(here.units));
+      const Eigen::VectorXd misfit = surface.bend(here, trials_[i]);
+      if (misfit.size() == 0) return;
+      const Eigen::VectorXd bend = steps_[i].response(misfit.cwiseProduct(here.units));
       const double share = bend.norm() / steps_[i].step.norm();
       if (share > kLeastBend && share < 1) aim(kLengths + i, steps_[i].step - bend);
     }
@@ -108,14 +119,19 @@ class Climber {
     if (gain > 0) {
       move_to(trials_[best]);
       here.at = summit_.at;
+      here.density.memo = summit_.memo;
       radius_ = std::min(steps_[best % kLengths].step.norm(), kLongest);
+      if (is_frugal_) radius_ = std::min(radius_ * growth_for(gain / expected_), kLongest);
       steps_[1].damping = steps_[best % kLengths].damping;
       here.units = units();
       need = Need::expansion;
     } else {
-      radius_ = steps_[0].step.norm() / 10;
+      radius_ = steps_[0].step.norm() / (is_frugal_ ? 4 : 10);
     }
-    for (Spot& trial : trials_) trial.height = -kInfinity;
+    for (Spot& trial : trials_) {
+      trial.height = -kInfinity;
+      summit_.cost += std::exchange(trial.density.cost, 0);
+    }
     heights_.push_back(summit_.height);
     ++summit_.iterations;
     const double tolerance = settings_.tolerance + 1e-12 * std::abs(summit_.height);
@@ -135,6 +151,9 @@ class Climber {
   static constexpr int kWindow = 6;  // iterations that must gain the tolerance between them
   // A climb gives up if this many times its recent gain would not take it to the bar.
   static constexpr double kPatience = 10;
+
+  // Of the radius, where one step was tried and made this share of the gain that was expected.
+  static double growth_for(double share) { return share > 0.7 ? kSpread : share > 0.25 ? 1 : 0.5; }
 
   Eigen::VectorXd units() const {
     Eigen::VectorXd units(chart_.dimension());
@@ -164,13 +183,15 @@ class Climber {
     }
     trial.at = chart_.clamp(std::move(trial.at));
     trial.height = kNaN;
-    trial.reading.steps = here.reading.steps;
+    trial.density.steps = here.density.steps;
+    trial.density.memo = here.density.memo;
   }
 
   void move_to(const Spot& spot) {
     summit_.at = spot.at;
     summit_.height = spot.height;
-    summit_.log_likelihood = spot.reading.log_likelihood;
+    summit_.log_likelihood = spot.density.value + spot.density.penalty;
+    summit_.memo = spot.density.memo;
   }
 
   double gain_over(std::size_t iterations) const {
@@ -186,6 +207,7 @@ class Climber {
   const Chart& chart_;
   const ClimbSettings settings_;
   const int held_;
+  const bool is_frugal_;  // it tries one step at a time
   Summit summit_;
   Quadratic model_;  // in units
   TrustStep steps_[kLengths];

@@ -19,6 +19,7 @@ inline std::vector<Summit> distinct_summits(std::vector<Summit> summits) {
   std::vector<Summit> distinct;
   for (Summit& summit : summits) {
     if (summit.curvature.size() == 0) continue;
+    summit.memo.reset();
     const auto same = std::find_if(distinct.begin(), distinct.end(), [&](const Summit& higher) {
       const Eigen::VectorXd gap = summit.at - higher.at;
       return std::abs(gap.dot(higher.curvature.lazyProduct(gap))) < 1;

@@ -100,7 +100,7 @@ class OptimumSearch {
   void go_on(std::vector<Summit>& found, const std::vector<Index>& chosen,
              const SolverRequest& solver, double bar) {
     std::vector<Start> starts;
-    for (Index i : chosen) starts.push_back({found[i].at});
+    for (Index i : chosen) starts.push_back({found[i].at, -1, found[i].memo});
     ClimbSettings how;
     how.bar = bar;
     std::vector<Summit> further = run_under(solver, starts, how);
@@ -159,7 +159,7 @@ class OptimumSearch {
       const Eigen::VectorXd from = chart.locate(summits_[parents[i]].at);
       points.col(i) = chart.values_at(hop_from(from, chart.locate(points.col(i)), chart, random));
     }
-    ascent.readout.fit(points);
+    if (ascent.readout) ascent.readout->fit(points);
     std::vector<Start> starts;
     for (Index i = 0; i < count; ++i) starts.push_back({points.col(i)});
     std::vector<Summit> landed = run(starts);

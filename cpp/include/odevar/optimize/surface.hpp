@@ -1,21 +1,21 @@
-// The function that is climbed: heights, and local quadratic models, for batches of points.
+// The function that is climbed: a density in a chart's coordinates, with the chart's prior.
 #pragma once
 
 #include "odevar/optimize/chart.hpp"
-#include "odevar/optimize/information.hpp"
+#include "odevar/posterior/plain_likelihood.hpp"
 
 namespace odevar {
 
 struct Spot {
   Eigen::VectorXd at;
-  double height = -kInfinity;  // the log likelihood plus the chart's log prior
-  Reading reading = {};  // its steps, from an earlier solve nearby, help to fill blocks evenly
+  double height = -kInfinity;  // the density plus the chart's log prior
+  detail::Evaluation density = {};
 };
 
 // The height near a spot is about height + gradient' s - s' curvature s / 2.
 struct Expansion : Spot {
   Eigen::VectorXd units = {};  // given by the caller
-  Eigen::VectorXd gradient = {}, gaps = {}, mean_weights = {};
+  Eigen::VectorXd gradient = {}, gaps = {};
   Eigen::MatrixXd curvature = {};
 };
 
@@ -27,45 +27,47 @@ class Surface {
   // The prior's second derivatives need a wider one.
   static constexpr double kPriorGap = 1e-4;
 
-  Surface(const Plan& plan, Chart coordinates, Workers& threads)
-      : chart(std::move(coordinates)), workers(threads), probe_(plan, threads) {
-    require(chart.dimension() == plan.dimension(), "each unknown needs one prior");
+  Surface(std::shared_ptr<detail::LogDensity> of, Chart coordinates, Workers& threads)
+      : density(std::move(of)), chart(std::move(coordinates)), workers(threads) {
+    require(chart.dimension() == density->dimension(), "each unknown needs one prior");
   }
 
+  // Of a plan's likelihood.
+  Surface(const Plan& plan, Chart coordinates, Workers& threads)
+      : Surface(detail::plain_likelihoods(plan.problem, plan.error, threads)
+                    .under({plan.solver.method, plan.solver.step, plan.solver.rtol,
+                            plan.solver.estimate, plan.solver.atol, plan.solver.max_steps}),
+                std::move(coordinates), threads) {}
+
+  const std::shared_ptr<detail::LogDensity> density;
   const Chart chart;
   Workers& workers;
-  double steps = 0;  // of the solver, over all sets so far
 
-  Index measurements() const { return Index(probe_.measurements().size()); }
-
-  void measure(const std::vector<Spot*>& spots, bool with_arguments = false);
+  void measure(const std::vector<Spot*>& spots, bool for_bend = false);
 
   void expand(const std::vector<Expansion*>& expansions, Weighting weighting);
 
-  // The gradient of the misfit between what the means at `trial` are and what their slopes
-  // foretold. A step against it bends the way to `trial` along a curved ridge (geodesic
-  // acceleration).
+  // See LogDensity::bend.
   Eigen::VectorXd bend(const Expansion& from, const Spot& trial) const {
-    const Eigen::VectorXd step = (trial.at - from.at).cwiseQuotient(from.gaps);
-    Eigen::VectorXd sum = Eigen::VectorXd::Zero(step.size());
-    for (Index m = 0; m < measurements(); ++m) {
-      const auto slopes = from.reading.changes.col(m * kArguments);
-      const double before = from.reading.expectations[m].arguments[0];
-      const double after = trial.reading.expectations[m].arguments[0];
-      const bool logged = is_logarithmic(probe_.measurements()[m]->family) && before * after > 0;
-      const double change = logged ? before * std::log(after / before) : after - before;
-      sum += from.mean_weights[m] * (change - slopes.dot(step)) * slopes;
-    }
-    return sum.cwiseQuotient(from.gaps);
+    const Eigen::VectorXd slopes = slopes_of(from);
+    const Eigen::VectorXd misfit =
+        density->bend(from.density, trial.density, (trial.at - from.at).cwiseProduct(slopes));
+    return misfit.size() == 0 ? misfit : misfit.cwiseProduct(slopes);
   }
 
  private:
   static void set_height(Spot& spot, double log_prior) {
-    const double sum = spot.reading.log_likelihood + log_prior;
+    const double sum = spot.density.value + log_prior;
     spot.height = std::isfinite(sum) ? sum : -kInfinity;
   }
 
-  // The spot, a gap along each axis, and for the prior one and two wider gaps, then pairs of them.
+  // Of each value in its coordinate.
+  static Eigen::VectorXd slopes_of(const Expansion& model) {
+    return (model.gaps.array() == 0).select(0.0, model.density.gaps.cwiseQuotient(model.gaps));
+  }
+
+  // The spot, then a gap along all axes at once. For the prior, one and two wider gaps along each,
+  // then pairs of them.
   void place_stencil(Expansion& model, Eigen::MatrixXd& points, Index first, Index count) const {
     const Index d = chart.dimension();
     model.gaps.resize(d);
@@ -74,41 +76,29 @@ class Surface {
       const Axis& axis = chart.axes[k];
       const double at = model.at[k],
                    unit = axis.high - at >= at - axis.low ? model.units[k] : -model.units[k];
-      model.gaps[k] = (points(k, first + 1 + k) += kGap * unit) - at;
+      model.gaps[k] = (points(k, first + 1) += kGap * unit) - at;
       if (!chart.has_prior) continue;
-      points(k, first + 1 + d + k) += kPriorGap / kGap * model.gaps[k];
-      points(k, first + 1 + 2 * d + k) += 2 * kPriorGap / kGap * model.gaps[k];
+      points(k, first + 2 + k) += kPriorGap / kGap * model.gaps[k];
+      points(k, first + 2 + d + k) += 2 * kPriorGap / kGap * model.gaps[k];
     }
-    for (Index i = 1 + 3 * d; i < count; ++i) {
-      const auto [a, b] = chart.couplings[i - 1 - 3 * d];
-      for (int k : {a, b}) points(k, first + i) = points(k, first + 1 + d + k);
+    for (Index i = 2 + 2 * d; i < count; ++i) {
+      const auto [a, b] = chart.couplings[i - 2 - 2 * d];
+      for (int k : {a, b}) points(k, first + i) = points(k, first + 2 + k);
     }
   }
 
-  void differentiate(Expansion& model, Weighting weighting) const {
-    Reading& reading = model.reading;
-    for (Index k = 0; k < chart.dimension(); ++k) {
-      // At the edge of where the model can be solved, a coordinate sits this step out.
-      if (std::isfinite(reading.gains[k])) continue;
-      reading.gains[k] = 0;
-      reading.changes.row(k).setZero();
-    }
-    // An argument that its family ignores may be anything.
-    for (double& change : reading.changes.reshaped()) change = std::isfinite(change) ? change : 0;
-    const Eigen::MatrixXd falls =
-        gauss_newton(probe_.measurements(), reading, weighting, model.mean_weights);
-    // A one-sided difference includes half the curvature, which would bias a flat direction.
-    model.gradient = (reading.gains + 0.5 * falls.diagonal()).cwiseQuotient(model.gaps);
-    model.curvature = falls;
-    for (Index k = 0; k < chart.dimension(); ++k) {
-      model.curvature.col(k) = falls.col(k).cwiseQuotient(model.gaps) / model.gaps[k];
-    }
+  static void change_coordinates(Expansion& model) {
+    const Eigen::VectorXd slopes = slopes_of(model);
+    model.gradient = model.density.gradient.cwiseProduct(slopes);
+    model.curvature = model.density.curvature;
+    for (Index k = 0; k < slopes.size(); ++k)
+      model.curvature.col(k) = model.curvature.col(k).cwiseProduct(slopes) * slopes[k];
   }
 
   void add_prior(Expansion& model, const double* log_prior) const {
     const Index d = chart.dimension();
     const auto gap = [&](Index k) { return kPriorGap / kGap * model.gaps[k]; };
-    const auto rise = [&](Index point) { return log_prior[1 + d + point] - log_prior[0]; };
+    const auto rise = [&](Index point) { return log_prior[2 + point] - log_prior[0]; };
     for (Index k = 0; k < d; ++k) {
       const double fall = 2 * rise(k) - rise(d + k);
       if (!std::isfinite(fall)) continue;
@@ -122,47 +112,46 @@ class Surface {
     }
   }
 
-  Probe probe_;
   Eigen::MatrixXd values_;
   Eigen::VectorXd log_prior_;
 };
 
 #if ODEVAR_DEFINES(OPTIMIZE)
-ODEVAR_ENTRY void Surface::measure(const std::vector<Spot*>& spots, bool with_arguments) {
+ODEVAR_ENTRY void Surface::measure(const std::vector<Spot*>& spots, bool for_bend) {
   Eigen::MatrixXd points(chart.dimension(), Index(spots.size()));
   for (Index i = 0; i < points.cols(); ++i) points.col(i) = spots[i]->at;
   chart.apply(points, values_, log_prior_);
-  std::vector<Probe::Request> requests;
+  detail::Batch batch;
   for (Index i = 0; i < points.cols(); ++i) {
-    Reading& reading = spots[i]->reading;
-    reading.log_likelihood = -kInfinity;
-    if (std::isfinite(log_prior_[i])) requests.push_back({&values_(0, i), &reading, reading.steps});
+    detail::Evaluation& each = spots[i]->density;
+    each.at = values_.col(i);
+    each.value = -kInfinity;
+    each.cost = 0;
+    if (std::isfinite(log_prior_[i])) batch.push_back(&each);
   }
-  probe_.read(std::move(requests), 1, with_arguments);
-  for (Index i = 0; i < points.cols(); ++i) {
-    set_height(*spots[i], log_prior_[i]);
-    steps += spots[i]->reading.steps;
-  }
+  if (!batch.empty()) for_bend ? density->value_for_bend(batch) : density->value(batch);
+  for (Index i = 0; i < points.cols(); ++i) set_height(*spots[i], log_prior_[i]);
 }
 
 ODEVAR_ENTRY void Surface::expand(const std::vector<Expansion*>& expansions, Weighting weighting) {
   const Index d = chart.dimension(), count = Index(expansions.size());
-  const Index each = 1 + d + (chart.has_prior ? 2 * d + Index(chart.couplings.size()) : 0);
+  if (count == 0) return;
+  const Index each = 2 + (chart.has_prior ? 2 * d + Index(chart.couplings.size()) : 0);
   Eigen::MatrixXd points(d, count * each);
   for (Index i = 0; i < count; ++i) place_stencil(*expansions[i], points, i * each, each);
   chart.apply(points, values_, log_prior_);
-  std::vector<Probe::Request> requests;
+  detail::Batch batch;
   for (Index i = 0; i < count; ++i) {
-    Reading& reading = expansions[i]->reading;
-    requests.push_back({&values_(0, i * each), &reading, reading.steps});
+    batch.push_back(&expansions[i]->density);
+    batch[i]->at = values_.col(i * each);
+    batch[i]->gaps = values_.col(i * each + 1) - batch[i]->at;
   }
-  probe_.read(std::move(requests), 1 + d, true);
-  for (const Expansion* each : expansions) steps += double(1 + d) * each->reading.steps;
+  density->gauss_newton(batch, weighting);
   workers.for_each(count, [&](Index i, int) {
     Expansion& model = *expansions[i];
     set_height(model, log_prior_[i * each]);
     if (model.height == -kInfinity) return;
-    differentiate(model, weighting);
+    change_coordinates(model);
     if (chart.has_prior) add_prior(model, &log_prior_[i * each]);
   });
 }

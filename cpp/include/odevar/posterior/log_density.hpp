@@ -30,6 +30,8 @@ struct Evaluation {
   Eigen::MatrixXd curvature = {};  // symmetric, and not negative in any direction
 
   double steps = 0;  // of the solver, for one set. On entry, those of a point nearby, or 0
+  double cost =
+      0;  // about the nanoseconds that it takes in one core, by counting, if that is known
   bool ran_out = false;  // it failed by the solver's cap on steps
 
   // The density's own, such as the subjects' modes. On entry it is empty, or a copy of what this
@@ -67,6 +69,9 @@ class LogDensity {
                                const Eigen::VectorXd& /*step*/) const {
     return {};
   }
+
+  // Whether a value costs so much of an expansion that a climb should try one step at a time.
+  virtual bool has_dear_values() const { return false; }
 
   // About how many numbers gauss_newton() leaves in a memo.
   virtual Index memo_size() const { return 0; }

@@ -1,13 +1,12 @@
 // What one measurement says about its family's arguments: the weights of a Gauss-Newton curvature.
 #pragma once
 
+#include <numeric>
+
 #include "odevar/gradient/probe.hpp"
+#include "odevar/posterior/log_density.hpp"
 
 namespace odevar {
-
-// Fisher's information gives standard errors. Far from the optimum, where residuals are not of the
-// size that the noise claims, weights that know the residuals give better steps.
-enum class Weighting { for_steps, fisher };
 
 struct Information {
   double weight[kArguments][kArguments] = {};  // symmetric
@@ -51,12 +50,17 @@ inline void observe_information(const Measurement& y, const Expectation& at, dou
 inline Information information_of(const Measurement& y, const Expectation& at, int last,
                                   Weighting weighting) {
   Information out;
-  const Verdict verdict = weigh(y, as_prediction(at));
-  const double precision = verdict.curvature[0], spread = at.arguments[1];
+  const double spread = at.arguments[1];
   const bool fisher = weighting == Weighting::fisher;
   const bool gaussian = y.family == Family::normal || y.family == Family::lognormal;
   const bool logged = is_logarithmic(y.family);
   const double unit = logged ? at.arguments[0] : 1;
+  const bool is_plain = gaussian && y.censoring == 0;
+  const double precision = is_plain ? 1 / (spread * spread * unit * unit + at.variance)
+                                    : weigh(y, as_prediction(at)).curvature[0];
+  const auto residual = [&] {
+    return logged ? y.log_value - std::log(at.arguments[0]) : y.value - at.arguments[0];
+  };
   out.weight[0][0] = precision;
   if (y.censoring != 0) {
     const double mean = at.arguments[0];
@@ -66,7 +70,7 @@ inline Information information_of(const Measurement& y, const Expectation& at, i
     if (last > 0 || !gaussian) detail::observe_information(y, at, sd, 0, last, out);
   } else if (gaussian) {
     // With 1 + z^2 in place of its mean of 2, a step in log sd is tanh of the right one.
-    const double square = fisher ? 1 : verdict.slope[0] * verdict.slope[0] / precision;
+    const double square = fisher || last == 0 ? 1 : std::pow(residual() * unit, 2) * precision;
     const double slope = spread * precision * unit * unit;
     out.weight[1][1] = (1 + square) * slope * slope;
   } else if (y.family == Family::laplace || y.family == Family::loglaplace) {
@@ -74,10 +78,8 @@ inline Information information_of(const Measurement& y, const Expectation& at, i
     // method of reweighted least squares.
     constexpr double kLeastDistance = 1e-4;
     const double square = spread * spread + 0.5 * at.variance / (unit * unit);
-    const double residual =
-        logged ? y.log_value - std::log(at.arguments[0]) : y.value - at.arguments[0];
     const double distance =
-        fisher ? 1 : std::max(std::abs(residual) / std::sqrt(square), kLeastDistance);
+        fisher ? 1 : std::max(std::abs(residual()) / std::sqrt(square), kLeastDistance);
     out.weight[0][0] = 1 / (distance * square * unit * unit);
     out.weight[1][1] = (spread / square) * (spread / square);
   } else {
@@ -91,17 +93,16 @@ inline Information information_of(const Measurement& y, const Expectation& at, i
   return out;
 }
 
-// The sum over measurements of J' W J, where J holds a reading's changes. Writes the weight of
-// each mean too.
+// The sum of J' W J over the `chosen` measurements, where J holds a reading's changes. Writes the
+// weights of their means too.
 inline Eigen::MatrixXd gauss_newton(const std::vector<const Measurement*>& measurements,
-                                    const Reading& reading, Weighting weighting,
-                                    Eigen::VectorXd& mean_weights) {
+                                    const std::vector<Index>& chosen, const Reading& reading,
+                                    Weighting weighting, Eigen::VectorXd& mean_weights) {
   const Index size = reading.changes.rows(), packs = divide_up(size, kPack);
   Rows sum(size, packs), slopes(kArguments, packs);
   sum.fill(0.0);
   slopes.fill(0.0);
-  mean_weights.resize(Index(measurements.size()));
-  for (Index m = 0; m < mean_weights.size(); ++m) {
+  for (const Index m : chosen) {
     int last = 0;
     for (int a = 0; a < kArguments; ++a) {
       const double* change = reading.changes.data() + (m * kArguments + a) * size;
@@ -126,6 +127,16 @@ inline Eigen::MatrixXd gauss_newton(const std::vector<const Measurement*>& measu
     for (Index j = 0; j <= i; ++j) curvature(i, j) = curvature(j, i) = sum.at(i, j);
   }
   return curvature;
+}
+
+// Over all measurements.
+inline Eigen::MatrixXd gauss_newton(const std::vector<const Measurement*>& measurements,
+                                    const Reading& reading, Weighting weighting,
+                                    Eigen::VectorXd& mean_weights) {
+  std::vector<Index> all(measurements.size());
+  std::iota(all.begin(), all.end(), 0);
+  mean_weights.resize(Index(all.size()));
+  return gauss_newton(measurements, all, reading, weighting, mean_weights);
 }
 
 }  // namespace odevar
