@@ -54,13 +54,16 @@ lint: $(VENV)/.development
 	@$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
 	$(BIN)/mypy
 
-# All take over an hour. `make bench BENCHES="compare limits"` runs some.
-BENCHES ?= compare limits lanes adaptive_search release_compare gradient_cost petab_compare \
-  "petab_fitting starts" "petab_fitting draws --seeds 5" "population race" "population scaling"
+# All take over an hour. `make bench BENCHES="compare limits"` runs some. One that finds a wrong
+# answer fails the target, after the rest have run.
+BENCHES ?= gradient_cost gradient_memory likelihood_cost best_fit population_errors \
+  compare limits lanes adaptive_search release_compare petab_compare petab_posteriors \
+  "population race" "population scaling"
 bench: all $(VENV)/.development
-	for bench in $(BENCHES); do \
-	  set -- $$bench; script=bench/$$1.py; shift; $(BIN)/python $$script "$$@" || exit; \
-	done
+	@failed=; for bench in $(BENCHES); do \
+	  printf '\n## %s\n\n' "$$bench"; set -- $$bench; script=bench/$$1.py; shift; \
+	  $(BIN)/python $$script "$$@" || failed="$$failed $$script"; \
+	done; test -z "$$failed" || { echo "Failed:$$failed" >&2; exit 1; }
 
 solver-check: native $(VENV)/.development
 	RANDOM_RATES=10000 $(PYTEST) -rP tests/python/simulation/test_hard_solves.py -k random_rate

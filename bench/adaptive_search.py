@@ -1,17 +1,28 @@
-"""tune's adaptive mode beside the whole grid: how near it comes to the best point, and how soon."""
+"""tune's adaptive mode beside the whole grid: how near it comes to the best point, and how soon.
 
+The exit status is 1 if it falls short by more than the noise, or if a plain NumPy filter has
+another evidence at its point.
+"""
+
+import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 
 import cases
 import odevar as ov
+import references
 from our_problems import filter_problem
+from verdicts import Verdict
 
 SEEDS, NOISE_SEEDS = (1, 2), range(100, 120)
+MOST_SDS = 5  # the grid's best is the largest of many noisy values
+LEAST_SD = 0.01  # where the filter has next to no noise
 
 
-def compare(name, problem, shapes, scales, particles):
+def compare(name, case, shapes, scales, verdict):
+    problem, particles = filter_problem(case), case.particles
     for seed in SEEDS:
         clock, found = [time.process_time()], []
         for adaptive in (False, True):
@@ -20,6 +31,14 @@ def compare(name, problem, shapes, scales, particles):
             clock.append(time.process_time())
         best, climbed = (search.top(1)[0] for search in found)
         again = [ov.tune(problem, *best[:2], particles, seed=s).log_evidence for s in NOISE_SEEDS]
+        rngs = map(np.random.default_rng, NOISE_SEEDS)
+        plain = [references.plain_log_evidence(*climbed[:2], rng, case) for rng in rngs]
+        what, tolerance = (
+            f"{name}: the adaptive search's evidence",
+            MOST_SDS * max(np.std(plain, ddof=1), LEAST_SD),
+        )
+        verdict.check_near(what, climbed.log_evidence, np.mean(plain), tolerance)
+        verdict.check_near(what, climbed.log_evidence, best.log_evidence, tolerance)
         whole, quick = np.diff(clock)
         print(
             f"| {name} | {seed} | {len(found[1].to_frame())} of {found[0].log_evidence.size:,} "
@@ -32,12 +51,13 @@ def compare(name, problem, shapes, scales, particles):
 def main():
     print("| problem | seed | filters | short of the best | the evidence's sd | speed-up |")
     print("|---|---|---|---|---|---|")
-    paper = cases.SEARCH_SHAPES, cases.SEARCH_SCALES, cases.SEARCH.particles
-    compare("pendulum", filter_problem(cases.SEARCH), *paper)
-    case = cases.FILTERS["fitzhugh_nagumo"]
-    known = filter_problem(case).replace(params=case.truth)
-    compare("fitzhugh_nagumo", known, np.geomspace(1, 1000, 140), np.geomspace(1e-4, 3, 140), 1000)
+    verdict = Verdict()
+    compare("pendulum", cases.SEARCH, cases.SEARCH_SHAPES, cases.SEARCH_SCALES, verdict)
+    known = replace(cases.FILTERS["fitzhugh_nagumo"], priors={}, particles=1000)
+    grid = np.geomspace(1, 1000, 140), np.geomspace(1e-4, 3, 140)
+    compare("fitzhugh_nagumo", known, *grid, verdict)
+    return verdict.status()
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

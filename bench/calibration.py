@@ -1,12 +1,16 @@
 """How often 95% intervals hold the truth, by problem, method, step and error model.
 
 python bench/calibration.py [--sets 200] [--case NAME]... [--model NAME]... [--out DIR]
+
+The exit status is 1 if the exact solver or KalmanError covers significantly less than 90%, in a
+cell where most fits do not warn.
 """
 
 import argparse
 import dataclasses
 import functools
 import json
+import sys
 import time
 import timeit
 from concurrent.futures import ProcessPoolExecutor
@@ -16,17 +20,19 @@ import numpy as np
 
 import odevar as ov
 from calibration_cases import ACCURATE, CASES, Case
-from calibration_report import write_report
+from calibration_report import load, write_report
 from odevar.diagnostics.fit_checks import diagnose
 from odevar.engine.engine import Engine
 from odevar.engine.fitter import Posterior
 from odevar.runtime.checkpoint import Checkpoint
 from odevar.runtime.resources import thread_count
 from odevar.samplers.sampling import Sampling
+from verdicts import Verdict
 
 PARTICLES, INNER_PARTICLES = 512, 4
 MODELS = ("none", "markov", "kalman", "rival")
 MARKOV_SHAPES = np.geomspace(2, 512, 5)
+LEAST_COVERAGE = 0.9  # at one truth, even an exact posterior need not cover 95%
 
 
 class Memory(Checkpoint):
@@ -113,7 +119,17 @@ def cells_of(case: Case, models: list[str]) -> dict[str, tuple[ov.Solver, str]]:
     return cells
 
 
-def main() -> None:
+def judge(directory: Path) -> str | int:
+    verdict = Verdict()
+    for name, cells in load(directory).items():
+        for key, cell in cells.items():
+            if (key == "exact" or key.endswith(" kalman")) and cell.warned < 0.5:
+                covered = round(cell.coverage * cell.fits)
+                verdict.check_coverage(f"{name}, {key}", covered, cell.fits, LEAST_COVERAGE)
+    return verdict.status()
+
+
+def main() -> str | int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sets", type=int, default=200, help="data sets a cell")
     parser.add_argument("--case", action="append", choices=CASES)
@@ -135,7 +151,8 @@ def main() -> None:
         path.write_text(json.dumps(stored))
         print(f"{CASES[name].title}: {time.perf_counter() - start:.0f} s", flush=True)
     print(write_report(options.out))
+    return judge(options.out)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -26,6 +26,7 @@ class Cell:
     warned: float  # share of the fits that called the step too coarse, or were refused
     silent_misses: float  # share of the fits that missed the truth with no warning
     milliseconds: float
+    fits: int
 
 
 def median_of_finished(values: np.ndarray) -> np.ndarray:
@@ -49,6 +50,7 @@ def summarise(case: Case, fits: list[dict], exact: list[dict]) -> Cell:
         warned=np.mean(coarse),
         silent_misses=(~covered & ~np.array(coarse)[:, None]).mean(axis=0).max(),
         milliseconds=1000 * np.median(field(fits, "seconds")),
+        fits=len(fits),
     )
 
 

@@ -1,10 +1,13 @@
 """How often fit's 95% intervals hold the truth on chaotic systems, and what an exact solver gets.
 
 python bench/chaos.py CASE [--sets 100] [--way fit|exact] [--step H] [--out DIR]
+
+The exit status is 1 if fit's intervals hold the truth significantly less often than they say.
 """
 
 import argparse
 import json
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -13,6 +16,7 @@ import numpy as np
 
 import odevar as ov
 from chaos_cases import CASES, Chaotic
+from verdicts import Verdict
 
 PARTICLES = 256
 
@@ -80,7 +84,7 @@ def report(case: Chaotic, fits: list[dict]) -> str:
     return "\n".join(lines)
 
 
-def main() -> None:
+def main() -> str | int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("case", choices=CASES)
     parser.add_argument("--sets", type=int, default=100)
@@ -101,7 +105,12 @@ def main() -> None:
         fits.append(found | {"seconds": time.process_time() - start})
         path.write_text(json.dumps(fits, default=np.ndarray.tolist))
     print(report(case, fits))
+    verdict = Verdict()
+    for k, (name, truth) in enumerate(case.truth.items() if options.way == "fit" else ()):
+        covered = sum(fit["low"][k] <= truth <= fit["high"][k] for fit in fits)
+        verdict.check_coverage(name, covered, len(fits), 0.95)
+    return verdict.status()
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -1,6 +1,8 @@
 """Measures what an executor costs, and prints the tables of docs/cluster.md.
 
 python bench/cluster.py
+
+The exit status is 1 if a fit misses the truth, or if the workers change its draws.
 """
 
 import os
@@ -24,7 +26,9 @@ from odevar.runtime.executors import Cluster
 from odevar.runtime.mpi import mpi_executor
 from odevar.runtime.resources import thread_count
 from odevar.spec import ErrorSpec
+from verdicts import Verdict
 
+TRUTH = {"a": 0.5, "b": 0.2, "c": 1}
 STEPS = (100, 500, 2_500)
 PARTICLES = 4096
 PROJECTED_WORKERS = (8, 32, 128)
@@ -35,7 +39,7 @@ def neuron(steps):
     """FitzHugh-Nagumo with three unknowns, solved in this many steps of RK4."""
     model = ov.Model({"V": "c * (V - V^3 / 3 + R)", "R": "-(V - a + b * R) / c"}, {"V": -1, "R": 1})
     observe = ov.LinearGaussian(np.eye(2), np.eye(2) / 4)
-    data = ov.simulate(model, {"a": 0.5, "b": 0.2, "c": 1}, np.arange(1, 21), observe, seed=1)
+    data = ov.simulate(model, TRUTH, np.arange(1, 21), observe, seed=1)
     priors = {"a": stats.norm(0, 0.5), "b": stats.uniform(0, 1), "c": stats.uniform(0.5, 1.5)}
     return ov.Problem(model, data, observe, priors, ov.Solver("rk4", step=20 / steps))
 
@@ -69,7 +73,7 @@ class Costs:
 
     def __init__(self, steps):
         self.problem, self.repeats = neuron(steps), 3
-        result = self.fit(None)
+        result = self.result = self.fit(None)
         self.stages = result.diagnostics["stages"]
         self.batches = result.diagnostics["likelihood_evaluations"] / PARTICLES
         likelihood = Engine(self.problem.spec, 1).likelihood(self.problem.solver)
@@ -84,6 +88,15 @@ class Costs:
 
     def measured(self, executor):
         return seconds(lambda: self.fit(executor), self.repeats)
+
+    def check(self, executor, verdict):
+        shared = self.fit(executor).draws
+        for name, truth in TRUTH.items():
+            draws = self.result.draws[name]
+            verdict.check_near(f"the mean of {name}", draws.mean(), truth, 4 * draws.std())
+            verdict.check(
+                np.array_equal(shared[name], draws), f"workers change the draws of {name}"
+            )
 
     def modelled(self, workers, per_worker):
         batch = per_worker * workers + self.per_set * PARTICLES / workers
@@ -146,10 +159,12 @@ def main():
     warnings.simplefilter("ignore", ov.InferenceWarning)
     workers = max(min(thread_count(None), 8), 2)
     costs = {steps: Costs(steps) for steps in STEPS}
-    by_mpi = mpi_overhead()
+    by_mpi, verdict = mpi_overhead(), Verdict()
     with ProcessPoolExecutor(workers) as pool:
         by_pool = overhead(pool)
         print_measured(costs, pool, workers, by_pool)
+        for each in costs.values():
+            each.check(pool, verdict)
     mpi = "" if by_mpi is None else f", and {by_mpi * 1e3:.2f} ms for 3 MPI ranks"
     print(f"The overhead o is {by_pool * 1e3:.2f} ms for a process pool{mpi}.\n")
     print_projected(costs, by_mpi or by_pool)
@@ -160,6 +175,7 @@ def main():
     }
     stops = [f"`{name}` in {interrupt_latency(call):.2f} s" for name, call in calls.items()]
     print(f"Within one long solve, Ctrl-C stops {', '.join(stops)}.")
+    return verdict.status()
 
 
 def serve_as_rank():
@@ -169,4 +185,4 @@ def serve_as_rank():
 
 
 if __name__ == "__main__":
-    serve_as_rank() if "--rank" in sys.argv else main()
+    sys.exit(serve_as_rank() if "--rank" in sys.argv else main())

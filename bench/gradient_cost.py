@@ -1,47 +1,93 @@
-"""What a gradient costs, in likelihoods, under the same solver and on one core."""
+"""What a default ov.gradient costs in default likelihoods, and whether it is right.
 
-import time
+The sets lie within about 5% of a published problem's nominal values, and one core does the work.
+The first is compared with careful differences: along every unknown or, where that would take long,
+along random directions. The exit status is 1 if they disagree, or there is no answer.
+"""
+
+import functools
+import sys
 
 import numpy as np
 
+import differences
+import kept
 import odevar as ov
-from our_problems import posterior_problem
-from petab_compare import PROBLEMS, line
+import published
+import timing
+from verdicts import Verdict, line, print_header
 
-USUAL, BRIEF = (64, 3), (8, 1)  # parameter sets and turns
-PUBLISHED = dict.fromkeys(["Boehm", "Liu", "Elowitz", "Brannmark", "Zheng", "Giordano"], USUAL)
-PUBLISHED |= dict.fromkeys(["Lucarelli", "Bachmann"], BRIEF)  # differences take seconds a set
+MOST_LIKELIHOODS = 6
+LIMIT_SECONDS = 180  # for one problem
+DIRECTIONS, SECONDS_FOR_DIFFERENCES = 5, 1  # five fill a block of lanes; at the default tolerance
+HEADER = ["problem", "unknowns", "one set", "a batch", "by differences", "error", "compared along"]
 
 
-def contests():
-    for size in (5, 100):
-        problem = posterior_problem(f"ring_{size}", ov.Solver("dopri5", rtol=1e-6))
-        centre = dict.fromkeys(problem.priors, 1.0)
-        yield f"ring_{size}", problem, centre, ov.NoError(), USUAL
-        if size == 5:
-            yield f"ring_{size}, KalmanError", problem, centre, ov.KalmanError(1), USUAL
-    for name, batches in PUBLISHED.items():
-        for file in PROBLEMS.glob(f"{name}*/{name}*.yaml"):
-            problem = ov.read_petab(file)
-            problem.solver = ov.Solver("rosenbrock", rtol=1e-6)
-            yield name, problem, problem.nominal, ov.NoError(), batches
+def contest(problem, sets):
+    calls = (ov.log_likelihood, ov.gradient)
+    return timing.in_turns(
+        *(functools.partial(call, problem, sets, threads=1, progress=False) for call in calls)
+    )
+
+
+def measure(case):
+    problem = ov.read_petab(case.file)
+    sets, unknowns = published.sets_near(problem, problem.nominal, timing.BATCH), case.unknowns
+    nominal = ov.log_likelihood(problem, problem.nominal, threads=1)[0]
+    ov.gradient(problem, problem.nominal, threads=1)  # builds the tapes, which later calls reuse
+    point = published.first(sets, 1)
+    (_, gradient), one = contest(problem, point)
+    count = timing.batch_size(one[0])
+    (values, gradients), many = contest(problem, published.first(sets, count))
+    is_quick = 2 * len(differences.STEPS) * unknowns * many[0] / count < SECONDS_FOR_DIFFERENCES
+    along = np.eye(unknowns) if is_quick else differences.random_directions(DIRECTIONS, unknowns)
+    alone, among = ([each[name][0] for name in sets] for each in (gradient, gradients))
+    return differences.compared(problem, point, gradient, along) | {
+        "nominal": nominal,
+        "seconds": {"one set": one, "a batch": many / count},
+        "is_finite": np.isfinite([values, *gradients.values()]).all(),
+        "is_as_alone": np.allclose(among, alone, rtol=differences.TOLERANCE, atol=1e-6),
+        "by_differences": np.mean(gradients.by_differences),
+        "notes": list(gradients.notes),
+        "along": "each unknown" if is_quick else f"{DIRECTIONS} directions",
+    }
+
+
+def row(case, found, verdict):
+    case.check_nominal(found["nominal"], verdict)
+    verdict.check(found["is_finite"], f"{case.name}: a set near the nominal values has no gradient")
+    verdict.check(found["is_as_alone"], f"{case.name}: a set has another gradient in a batch")
+    ratios = {kind: slow / quick for kind, (quick, slow) in found["seconds"].items()}
+    costs = [
+        verdict.marked(f"{ratio:.1f}", ratio <= MOST_LIKELIHOODS, f"{case.name}'s cost for {kind}")
+        for kind, ratio in ratios.items()
+    ]
+    share = found["by_differences"]
+    way = verdict.marked(f"{share:.0%}" if share else "none", not share, f"{case.name}'s exactness")
+    error = differences.judged(case.name, found, verdict)
+    return line([case.name, str(case.unknowns), *costs, way, error, found["along"]])
 
 
 def main():
-    rng = np.random.default_rng(1)
-    print(line(["problem", "unknowns", "likelihoods"]), line(["---"] * 3), sep="\n")
-    for name, problem, centre, error, (count, turns) in contests():
-        sets = {key: value * rng.lognormal(0, 0.01, count) for key, value in centre.items()}
-        many = {key: np.tile(values, 4) for key, values in sets.items()}
-        seconds = np.empty((turns, 2, 2))
-        for turn, side, size in np.ndindex(seconds.shape):
-            start = time.process_time()
-            (ov.log_likelihood, ov.gradient)[side](problem, (sets, many)[size], error, threads=1)
-            seconds[turn, side, size] = time.process_time() - start
-        # The difference between two batches leaves out what a call costs to set up.
-        likelihood, gradient = np.diff(seconds.min(axis=0))[:, 0]
-        print(line([name, str(len(problem.priors)), f"{gradient / likelihood:.1f}"]), flush=True)
+    parser = published.argument_parser(__doc__)
+    kept.add_options(parser)
+    options, verdict, notes = parser.parse_args(), Verdict(), []
+    print_header(HEADER)
+    for case in published.chosen(options.names, options.problems):
+        try:
+            with timing.cpu_limit(LIMIT_SECONDS):
+                found = kept.kept(
+                    f"gradient-{case.name}", functools.partial(measure, case), options
+                )
+        except (timing.TooSlowError, ov.InputError, ov.InferenceError) as error:
+            verdict.check(False, f"{case.name}: {error}")
+            continue
+        print(row(case, found, verdict), flush=True)
+        notes += [f"\n{case.name}: {note}" for note in found["notes"]]
+    print(*notes, sep="\n", end="\n" * bool(notes))
+    verdict.print_misses()
+    return verdict.status()
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -3,6 +3,7 @@
     python bench/hard_posteriors.py [--seeds 10] [NAME ...]
 
 A fit is right if each mean is within 0.15 sd, each sd within 10%, and the log evidence within 0.3.
+The exit status is 1 if any is not.
 """
 
 import argparse
@@ -14,17 +15,18 @@ from pathlib import Path
 import numpy as np
 
 import odevar as ov
+from verdicts import Verdict
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "python"))
 from hard_targets import CASES, FAMILIES, misses
 
 
-def main() -> None:
+def main() -> str | int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[*CASES, *FAMILIES])
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first", type=int, default=1)
-    arguments = parser.parse_args()
+    arguments, verdict = parser.parse_args(), Verdict()
     warnings.simplefilter("ignore", ov.InferenceWarning)
     for name in arguments.names:
         right = silent = warned = 0
@@ -51,7 +53,9 @@ def main() -> None:
             f"{np.sqrt(np.mean(np.square(scores))):.1f} times the stated one",
             flush=True,
         )
+        verdict.check(right == arguments.seeds, f"{name}: {arguments.seeds - right} fits")
+    return verdict.status()
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

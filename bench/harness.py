@@ -9,6 +9,8 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
+from protocol import Request
+
 BENCH = Path(__file__).resolve().parent
 BUILD = BENCH.parent / "build"
 TIME_LIMIT_SECONDS = 1800
@@ -64,20 +66,20 @@ def confine_to(threads):
         os.sched_setaffinity(0, usable_cores()[:threads])
 
 
-def run_contender(script, environment, request):
+def run_contender(script, environment, request, patience=TIME_LIMIT_SECONDS):
     """The reply of bench/<script> to a protocol.Request."""
     variables = os.environ | dict.fromkeys(THREAD_VARIABLES, str(request.threads))
     # Nobody's matrices are large enough for BLAS threads, which would spin on the others' cores.
     variables["OPENBLAS_NUM_THREADS"] = "1"
     ours = [BENCH.parent / "python"] if environment is None else []
     variables["PYTHONPATH"] = os.pathsep.join(map(str, [BENCH, *ours]))
-    command = [interpreter(environment), BENCH / script, json.dumps(asdict(request))]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    command = [interpreter(environment), BENCH / script]
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE) | {"text": True}
     with subprocess.Popen(command, env=variables, start_new_session=True, **pipes) as process:
         try:
-            output, errors = process.communicate(timeout=TIME_LIMIT_SECONDS)
+            output, errors = process.communicate(json.dumps(asdict(request)), timeout=patience)
         except subprocess.TimeoutExpired:
-            raise ContenderError(f"{script} took over {TIME_LIMIT_SECONDS} s") from None
+            raise ContenderError(f"{script} took over {patience:g} s") from None
         finally:
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGKILL)  # the group includes its worker processes
@@ -87,3 +89,10 @@ def run_contender(script, environment, request):
         return json.loads(output.splitlines()[-1])
     except (IndexError, json.JSONDecodeError):
         raise ContenderError(f"{script} printed no reply; end it with serve(prepare)") from None
+
+
+def answer(script, environment, case, variant, seed=1, patience=TIME_LIMIT_SECONDS):
+    """Of one run in one thread. The contender receives `variant` as JSON."""
+    text = json.dumps(variant, default=lambda array: array.tolist())
+    request = Request(str(case), text, threads=1, seeds=[seed])
+    return run_contender(script, environment, request, patience)["runs"][0]["answer"]

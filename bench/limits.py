@@ -1,6 +1,8 @@
 """odevar against itself: the hardware's limit, threads, growth with size, and import time.
 
 python bench/limits.py [--only SECTION]...
+
+The exit status is 1 if a timed run misses the answer of a plain filter, or a known posterior.
 """
 
 import argparse
@@ -17,9 +19,15 @@ import numpy as np
 
 import cases
 import odevar as ov
+import references
 from harness import BENCH, BUILD
 from odevar.native import instruction_sets
 from our_problems import filter_problem, posterior_problem
+from verdicts import Verdict
+
+VERDICT = Verdict()
+# Several times the sds between seeds: 0.5 for the pendulum's evidence and 0.008 for a mean.
+EVIDENCE_TOLERANCE, MEAN_TOLERANCE = 3, 0.04
 
 
 @functools.cache
@@ -41,10 +49,37 @@ def standalone(*flags, instruction_set: str | None = None) -> dict:
     return output_of(binary(instruction_set or instruction_sets()[-1]), *flags)
 
 
-def seconds(work) -> float:
+def check_evidence(name: str, log_evidence: float) -> None:
+    expected = references.joint_filter(name)[0]
+    VERDICT.check_near(f"{name}'s log evidence", log_evidence, expected, EVIDENCE_TOLERANCE)
+
+
+def standalone_filter(name: str, *flags, instruction_set: str | None = None) -> dict:
+    """On the data that the Python model and the plain filter have."""
+    case, path = cases.FILTERS[name], binary(instruction_sets()[-1]).with_name(f"{name}.csv")
+    np.savetxt(path, np.column_stack([case.t, case.data()]), delimiter=",")
+    report = standalone("--problem", name, "--data", path, *flags, instruction_set=instruction_set)
+    check_evidence(name, report["log_evidence"])
+    return report
+
+
+def check_search(search: ov.Search) -> None:
+    best = search.top(1)[0]
+    expected = references.plain_log_evidence(*best[:2], np.random.default_rng(0))
+    VERDICT.check_near("the search's best", best.log_evidence, expected, EVIDENCE_TOLERANCE)
+
+
+def check_lynx_hare(result: ov.Result) -> None:
+    for name, mean, sd in zip(result.draws, *references.posterior("lynx_hare"), strict=True):
+        VERDICT.check_near(f"lynx-hare's {name}", result.draws[name].mean(), mean, 0.15 * sd)
+
+
+def seconds(work, check) -> float:
     start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+    answer = work()
+    took = time.perf_counter() - start
+    check(answer)
+    return took
 
 
 def ratio(first, second, repeats: int = 7) -> str:
@@ -64,7 +99,7 @@ def hardware() -> str:
     rows = []
     for name in cases.FILTERS:
         for each in reversed(instruction_sets()):
-            whole = standalone("--problem", name, instruction_set=each)
+            whole = standalone_filter(name, instruction_set=each)
             bare = standalone("--problem", name, "--bare", instruction_set=each)
             ours, least = whole["ns_per_particle_step"], bare["ns_per_particle_step"]
             share = whole["serial_share"]
@@ -79,17 +114,18 @@ def hardware() -> str:
 def filter_seconds(name: str, threads: int):
     case = cases.FILTERS[name]
     arguments = filter_problem(case), ov.MarkovError(case.shape, case.scale), case.particles
-    return lambda: seconds(lambda: ov.particle_filter(*arguments, seed=1, threads=threads))
+    return lambda: seconds(
+        lambda: ov.particle_filter(*arguments, seed=1, threads=threads),
+        lambda result: check_evidence(name, result.log_evidence),
+    )
 
 
 def tape() -> str:
     rows = []
-    for name, case in cases.FILTERS.items():
-        path = binary(instruction_sets()[-1]).with_name(f"{name}.csv")
-        np.savetxt(path, np.column_stack([case.t, case.data()]), delimiter=",")
+    for name in cases.FILTERS:
 
-        def functor(name=name, path=path):
-            return standalone("--problem", name, "--data", path, "--repeats", 1)["seconds"]
+        def functor(name=name):
+            return standalone_filter(name, "--repeats", 1)["seconds"]
 
         rows.append(f"{name} | {ratio(filter_seconds(name, 1), functor)}")
     return table("problem | Python model | C++ functor | ratio (range)", rows)
@@ -100,9 +136,11 @@ def threads() -> str:
     grid = cases.SEARCH_SHAPES[::10], cases.SEARCH_SCALES
     work = {f"filter, {name}": functools.partial(filter_seconds, name) for name in cases.FILTERS}
     work["a tenth of the search"] = lambda n: (
-        lambda: seconds(lambda: ov.tune(search, *grid, seed=1, threads=n))
+        lambda: seconds(lambda: ov.tune(search, *grid, seed=1, threads=n), check_search)
     )
-    work["fit, lynx-hare"] = lambda n: lambda: seconds(lambda: ov.fit(lynx_hare, seed=1, threads=n))
+    work["fit, lynx-hare"] = lambda n: (
+        lambda: seconds(lambda: ov.fit(lynx_hare, seed=1, threads=n), check_lynx_hare)
+    )
     rows = [f"{name} | {ratio(timer(1), timer(2))}" for name, timer in work.items()]
     return table("work | 1 thread | 2 threads | speed-up (range)", rows)
 
@@ -114,6 +152,7 @@ def growth() -> str:
 
     def sized_run(job, size):
         report = output_of(sys.executable, BENCH / "sized_runs.py", job, size)
+        VERDICT.check_near(f"the answer of {job} at size {size}", *report["answer"])
         return report["seconds"], report["memory_mb"]
 
     base, fine = filter_run(), filter_run("--steps-factor", 10)
@@ -162,7 +201,10 @@ def moves() -> str:
         start = time.perf_counter()
         runs = [method(problem, error, particles, seed=seed).draws for seed in range(seeds)]
         means = [[draws.mean() for draws in run.values()] for run in runs]
-        return (time.perf_counter() - start) / seeds, np.std(means, axis=0, ddof=1)
+        took, expected = time.perf_counter() - start, references.joint_filter("fitzhugh_nagumo")[1]
+        for name, ours, plain in zip(case.priors, np.mean(means, axis=0), expected, strict=True):
+            VERDICT.check_near(f"{method.__name__}'s mean of {name}", ours, plain, MEAN_TOLERANCE)
+        return took / seeds, np.std(means, axis=0, ddof=1)
 
     budget, spread = repeat(ov.particle_filter, case.particles, 20)
     particles = 2048
@@ -189,3 +231,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ov.InferenceWarning)  # the paper's Euler steps are too coarse
     for section in parser.parse_args().only or SECTIONS:
         print(f"### {section}\n\n{SECTIONS[section]()}\n", flush=True)
+    sys.exit(VERDICT.status())

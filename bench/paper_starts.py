@@ -1,12 +1,19 @@
-"""How the paper's two joint experiments depend on x(0), which the paper does not give."""
+"""How the paper's two joint experiments depend on x(0), which the paper does not give.
 
+The exit status is 1 if the quadrature's likelihood is not that of plain Euler steps.
+"""
+
+import sys
 import warnings
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
+import cases
 import odevar as ov
 from odevar.paper.experiments import EXPERIMENTS
+from verdicts import Verdict
 
 SEEDS = range(1, 25)
 LENGTHS = np.arange(0.3, 20, 0.002)
@@ -27,7 +34,16 @@ def mass_in_spike(problem) -> float:
     return weights[np.digitize(LENGTHS, SPIKE) == 1].sum() / weights.sum()
 
 
-def pendulum(x0) -> str:
+def plain_log_likelihood(experiment, data, length):
+    system, path = experiment.system, [np.array(experiment.x0, float)]
+    rows = np.rint(data.t / system.step).astype(int)
+    for _ in range(rows[-1]):
+        path.append(path[-1] + system.step * np.array(cases.pendulum(path[-1], [length])))
+    y = np.column_stack([data[name] for name in system.equations])
+    return stats.norm.logpdf(y, system.gain * np.array(path)[rows], experiment.noise_sd).sum()
+
+
+def pendulum(x0, verdict) -> str:
     experiment = replace(EXPERIMENTS["pendulum-joint"], x0=x0)
     medians, masses = [], []
     for seed in SEEDS:
@@ -35,6 +51,9 @@ def pendulum(x0) -> str:
         runs = algorithm_2(problem, 35, experiment.particles, seed)
         medians.append([np.median(draws["L"]) for draws in runs])
         masses.append(mass_in_spike(problem))
+        found = ov.log_likelihood(problem, {"L": SPIKE[1]}, threads=1)[0]
+        plain = plain_log_likelihood(experiment, problem.data, SPIKE[1])
+        verdict.check_near(f"the log-likelihood from {x0}", found, plain, 1e-6 * abs(plain))
     cells = [
         f"{np.sum(np.digitize(each, SPIKE) == 1)} | {each.min():.1f} to {each.max():.1f}"
         for each in np.transpose(medians)
@@ -55,8 +74,10 @@ def fitzhugh_nagumo(x0) -> str:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ov.InferenceWarning)  # the paper's Euler steps are too coarse
     print("x(0) | baseline: spikes, medians | MarkovError: spikes, medians | largest exact mass")
+    verdict = Verdict()
     for start in (0.3, 0), (1, 0), (0, 0.5), (0, 1):
-        print(pendulum(start), flush=True)
+        print(pendulum(start, verdict), flush=True)
     print("x(0) | baseline misses a, b, c | MarkovError misses a, b, c")
     for start in (-1, 1), (0, 0), (0, 1), (2, 0):
         print(fitzhugh_nagumo(start), flush=True)
+    sys.exit(verdict.status())

@@ -5,7 +5,6 @@ run compiles AMICI's models, computes the references and tunes AMICI; all of tha
 The exit status is 1 if a side fails, or if odevar is accurate at no tolerance.
 """
 
-import argparse
 import json
 import sys
 from pathlib import Path
@@ -13,9 +12,9 @@ from statistics import geometric_mean
 
 import harness
 import petab_tuning
-from protocol import Request
+import published
+from verdicts import line
 
-PROBLEMS = harness.BENCH.parents[1] / "shared" / "petab" / "benchmarks"
 OUR_CHOICES = [
     {},
     {"method": "rosenbrock"},
@@ -29,28 +28,21 @@ HEADER = (
 )
 
 
-def answer(script, environment, file, variant):
-    request = Request(str(file.resolve()), variant, threads=1, seeds=[0])
-    return harness.run_contender(script, environment, request)["runs"][0]["answer"]
-
-
 def contest(file, options):
     draws, timings = (options.kept / f"{file.stem}-{part}.json" for part in ("draws", "amici"))
     if not (options.ours_only and timings.exists()):
-        timings.write_text(json.dumps(answer("peers/petab_amici.py", "amici", file, str(draws))))
+        timings.write_text(
+            json.dumps(harness.answer("peers/petab_amici.py", "amici", file, str(draws)))
+        )
     sides = {"amici": json.loads(timings.read_text())}
     if not options.peers_only:
-        variant = json.dumps({"draws": str(draws), "choices": options.solver or OUR_CHOICES})
-        sides["odevar"] = answer("ours/petab_likelihood.py", None, file, variant)
+        variant = {"draws": str(draws), "choices": options.solver or OUR_CHOICES}
+        sides["odevar"] = harness.answer("ours/petab_likelihood.py", None, file, variant)
     return sides
 
 
 def ratio(sides, kind):
     return sides["odevar"][kind]["per_second"] / sides["amici"][kind]["per_second"]
-
-
-def line(cells):
-    return f"| {' | '.join(cells)} |"
 
 
 def row(name, sides, kind):
@@ -81,9 +73,7 @@ def conclusion(results):
 
 
 def parse_options():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="how the problems' names start. Default: all")
-    parser.add_argument("--problems", type=Path, default=PROBLEMS, help="a folder of folders")
+    parser = published.argument_parser(__doc__)
     parser.add_argument("--skip", action="append", default=[], help="a problem to leave out")
     side = parser.add_mutually_exclusive_group()
     side.add_argument("--ours-only", action="store_true", help="use AMICI's last timings")
@@ -99,15 +89,8 @@ def parse_options():
 
 def main():
     options = parse_options()
-    wanted, unwanted = tuple(options.names or [""]), tuple(options.skip)
-    files = [
-        file
-        for file in sorted(options.problems.glob("*/*.yaml"))
-        if file.stem.startswith(wanted) and not file.stem.startswith(unwanted)
-    ]
-    if not files:
-        print(f"There is no such PEtab problem in {options.problems}: nothing to compare.")
-        return 0
+    cases = published.chosen(options.names, options.problems)
+    files = [case.file for case in cases if case.name not in options.skip]
     harness.interpreter("amici")
     options.kept.mkdir(exist_ok=True)
     results, lines, faults = {}, [line(HEADER), line(["---"] * len(HEADER))], 0

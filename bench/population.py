@@ -6,7 +6,9 @@
     python bench/population.py signals [--subjects 1000]
     python bench/population.py ranks [--fits 200]
 
-Times are CPU seconds on one thread. The race needs the peers' environment for JAX.
+Times are CPU seconds on one thread. The race needs the peers' environment for JAX. The exit
+status is 1 if a fit misses a published estimate, the truth or NUTS, if ranks are not uniform, or
+if a signal does not end a run.
 """
 
 import argparse
@@ -26,6 +28,7 @@ from scipy import stats
 import odevar as ov
 from harness import interpreter
 from odevar.samplers.population.rounds import PopulationSampler
+from verdicts import FALSE_ALARM, Verdict
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "python"))
 import populations
@@ -54,6 +57,9 @@ CL = {{ prior = "lognormal(log_CL, omega_CL)", own = true }}
 V = {{ prior = "lognormal(log_V, omega_V)", own = true }}
 """ + "".join(f'{name} = "{text}"\n' for name, (text, _) in PRIORS.items())
 RANKED_DRAWS, BINS = 99, 10
+VERDICT = Verdict()
+# In posterior sds: from a best fit or the truth, and from another sampler's mean.
+MOST_SDS, MOST_SDS_FROM_NUTS = 4, 0.4
 # Maximum-likelihood estimates: nlmixr2's SAEM for theophylline, and NONMEM's for phenobarbital.
 PUBLISHED = {
     "theophylline": {"log_ka": 0.454, "log_CL": 1.02, "log_V": 3.45, "noise": 0.693}
@@ -85,6 +91,7 @@ def published(options):
         print(f"{case}: {time.process_time() - start:.0f} s, {len(said)} warnings", flush=True)
         for name, estimate in estimates.items():
             draws = result.draws[name]
+            VERDICT.check_near(f"{case}'s {name}", draws.mean(), estimate, MOST_SDS * draws.std())
             print(
                 f"{name:>12} {draws.mean():.4g} ({draws.std():.2g}); "
                 f"{np.mean(draws < estimate):.0%} of the draws are below the published {estimate}"
@@ -115,6 +122,8 @@ def race(options):
         ours, least = dict(zip(problem.priors, chains[-1].sets, strict=False)), []
         for name in (name for name in ours if name in theirs):
             both = result.draws[name], theirs[name]
+            tolerance = MOST_SDS_FROM_NUTS * both[1].std()
+            VERDICT.check_near(f"the mean of {name}", both[0].mean(), both[1].mean(), tolerance)
             least.append([ess(ours[name].reshape(64, -1)), ess(theirs[name][None])])
             print(f"{name:>12}", *(f"{each.mean():8.4f} ({each.std():.4f})" for each in both))
         (own, other), (compiling, warming, drawing) = np.min(least, axis=0), theirs["seconds"]
@@ -159,6 +168,8 @@ def scaling(options):
         command = [sys.executable, __file__, "one_size", "--subjects", str(count)]
         found.append(json.loads(subprocess.check_output(command)))
         print(count, "subjects:", found[-1], flush=True)
+        error = found[-1]["largest error in sds"]
+        VERDICT.check(error <= MOST_SDS, f"with {count} subjects, a mean is {error} sds off")
     print({key: round(found[-1][key] / found[0][key], 1) for key in ("seconds", "megabytes")})
 
 
@@ -177,6 +188,7 @@ def signals(options):
                 run.send_signal(which)
                 start, status = time.monotonic(), run.wait()
             took, kept = time.monotonic() - start, list(Path(folder).glob("*/fit.checkpoint"))
+            VERDICT.check(status in (0, -which, 128 + which), f"{which.name} gave status {status}")
             print(
                 f"{which.name} after {wait:g} s: status {status} in {took:.2f} s; checkpoint of "
                 f"{sum(file.stat().st_size for file in kept):,} bytes",
@@ -198,7 +210,9 @@ def ranks(options):
         warned += bool(result.diagnostics["warnings"])
     for name, column in zip(truth, np.transpose(found), strict=True):
         counts = np.histogram(column, BINS, (0, RANKED_DRAWS + 1))[0]
-        print(f"{name:>9}", *(f"{n:3d}" for n in counts), f" p = {stats.chisquare(counts)[1]:.3f}")
+        p = stats.chisquare(counts).pvalue
+        print(f"{name:>9}", *(f"{n:3d}" for n in counts), f" p = {p:.3f}")
+        VERDICT.check(p > FALSE_ALARM, f"the ranks of {name} are not uniform")
     print(f"{warned} of {options.fits} fits warned.")
 
 
@@ -214,7 +228,8 @@ def main():
     parser.add_argument("--fits", type=int, default=200)
     options = parser.parse_args()
     tasks[options.task](options)
+    return VERDICT.status()
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -1,6 +1,6 @@
 """The contender's side of the benchmark protocol.
 
-A contender is a script that ends with `serve(prepare)`. Its one argument is a JSON request:
+A contender is a script that ends with `serve(prepare)`. Its input is a JSON request:
 
     {"case": "pendulum", "variant": "", "threads": 2, "seeds": [1, 2, 3]}
 
@@ -50,7 +50,7 @@ def timed(run, seed):
 
 
 def serve(prepare):
-    request = Request(**json.loads(sys.argv[1]))
+    request = Request(**json.load(sys.stdin))
     after_import = resident_mb("VmRSS")
     start = time.perf_counter()
     run = prepare(request)

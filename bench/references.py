@@ -21,22 +21,39 @@ def exact_log_likelihoods():
     return stats.norm.logpdf(case.data()[..., None], means, case.noise_sd).sum(axis=(0, 1))
 
 
-def plain_log_evidence(shape, scale, rng):
-    """Algorithm 1 on the search's problem."""
-    case, theta = cases.SEARCH, list(cases.SEARCH.truth.values())
-    x, sigma, evidence = np.array(case.x0), np.zeros((case.particles, 2)), 0.0
+def plain_filter(case, shape, scale, rng):
+    """The log evidence and the parameters' means, by Algorithm 2, or 1 if nothing is unknown."""
+    draws = [prior.rvs(case.particles, random_state=rng) for prior in case.priors.values()]
+    theta = np.array(draws or [[value] for value in case.truth.values()])
+    x = np.outer(case.x0, np.ones(theta.shape[1]))
+    sigma, evidence = np.zeros((2, case.particles)), 0.0
     for steps, y in zip(case.steps_before_each_observation(), case.data(), strict=True):
-        for m in rng.gamma(shape, scale, (steps, case.particles, 1)):
+        for m in rng.gamma(shape, scale, (steps, case.particles)):
             euler = x + case.step * np.array(case.rhs(x, theta))
             heun = (x + euler + case.step * np.array(case.rhs(euler, theta))) / 2
             x, sigma = euler, m * sigma + np.abs(heun - euler)
         sd = np.hypot(case.noise_sd, case.gain * sigma)
-        log_weights = stats.norm.logpdf(y, case.gain * x, sd).sum(axis=1)
+        log_weights = stats.norm.logpdf(y[:, None], case.gain * x, sd).sum(axis=0)
+        log_weights[np.isnan(log_weights)] = -np.inf
         evidence += special.logsumexp(log_weights) - np.log(case.particles)
         if not np.isfinite(evidence):
-            return -np.inf
-        sigma = rng.choice(sigma, case.particles, p=special.softmax(log_weights))
-    return evidence
+            return -np.inf, np.nan
+        chosen = rng.choice(case.particles, case.particles, p=special.softmax(log_weights))
+        sigma = sigma[:, chosen]
+        if draws:
+            x, theta = x[:, chosen], theta[:, chosen]
+    return evidence, theta.mean(axis=1)
+
+
+def plain_log_evidence(shape, scale, rng, case=cases.SEARCH):
+    return plain_filter(case, shape, scale, rng)[0]
+
+
+@cache
+def joint_filter(name):
+    case = cases.FILTERS[name]
+    with np.errstate(all="ignore"):
+        return plain_filter(case, case.shape, case.scale, np.random.default_rng(0))
 
 
 @cache

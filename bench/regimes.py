@@ -3,11 +3,13 @@
 python bench/regimes.py [--case NAME]... [--out DIR]
 
 Each problem has one unknown, so each posterior comes from quadrature about the accurate one. The
-time is that of one likelihood, to which a fit's time is proportional.
+time is that of one likelihood, to which a fit's time is proportional. The exit status is 1 if the
+accurate posterior misses the truth, or if no solver is right under NoError or KalmanError.
 """
 
 import argparse
 import json
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +19,7 @@ import numpy as np
 from scipy import stats
 
 import odevar as ov
+from verdicts import Verdict
 
 POINTS, REACH = 16, 6  # of the quadrature, and how far it goes, in accurate sds
 RIGHT = 0.3  # the largest error that counts as right
@@ -102,7 +105,7 @@ def moments(problem: ov.Problem, error: object, k: np.ndarray) -> tuple[float, f
     return k.mean() - slope / (2 * bend), (-2 * bend) ** -0.5, seconds
 
 
-def measure(case: Case) -> list[dict]:
+def measure(case: Case, verdict: Verdict) -> list[dict]:
     model, grid = case.model(), np.linspace(-REACH, REACH, POINTS)
     data = ov.simulate(model, {"k": case.truth}, case.t, case.observe, seed=1)
 
@@ -110,6 +113,7 @@ def measure(case: Case) -> list[dict]:
         return ov.Problem(model, data, case.observe, {"k": stats.uniform(0.5, 1.5)}, solver)
 
     mean, sd, _ = moments(problem(case.accurate), ov.NoError(), case.truth + case.rough_sd * grid)
+    verdict.check_near(f"{case.title}: the accurate mean", mean, case.truth, 4 * case.rough_sd)
     rows = []
     for solver in case.solvers:
         posed = problem(solver)
@@ -161,27 +165,29 @@ def draw(studies: dict[str, list[dict]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def main() -> None:
+def main() -> str | int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--case", action="append", choices=CASES)
     parser.add_argument("--out", type=Path, default=Path("build/calibration"))
-    options = parser.parse_args()
+    options, verdict = parser.parse_args(), Verdict()
     options.out.mkdir(parents=True, exist_ok=True)
     paths = {name: options.out / f"regime-{name}.json" for name in CASES}
     for name in options.case or CASES:
-        paths[name].write_text(json.dumps(measure(CASES[name])))
+        paths[name].write_text(json.dumps(measure(CASES[name], verdict)))
     studies = {name: json.loads(path.read_text()) for name, path in paths.items() if path.exists()}
     for name, rows in studies.items():
         print(CASES[name].title)
         for model in MODELS:
             right = [row for row in rows if row["model"] == model and row["error"] < RIGHT]
             best = min(right, key=lambda row: row["seconds"], default=None)
+            verdict.check(best or model == "MarkovError", f"{name}: {model} is never right")
             print(
                 f"  {model}:",
                 f"{1e3 * best['seconds']:.3g} ms, {best['solver']}" if best else "never right",
             )
     draw(studies, options.out / "regimes.png")
+    return verdict.status()
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

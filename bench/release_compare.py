@@ -1,7 +1,8 @@
 """What smooth models cost now, beside a past release, for the same solvers on the same sets.
 
 The release is built once from the repository's history. The two take turns on one core, and the
-least CPU time of each is kept.
+least CPU time of each is kept. The exit status is 1 if their log-likelihoods differ by more than
+the solver's tolerance explains.
 """
 
 import argparse
@@ -17,10 +18,12 @@ import numpy as np
 
 import cases
 import harness
+from verdicts import Verdict
 
 RELEASE = "2636404"  # 0.1.0
 SETS, TURNS, REPEATS = 2048, 5, 7
 RTOLS = (1e-3, 1e-6)
+ERROR_GROWTH = 30  # from a step's relative error to that of the median log-likelihood
 
 
 def contests():
@@ -52,14 +55,22 @@ def measure():
     import odevar as ov
 
     assert Path(ov.__file__).is_relative_to(os.environ["PYTHONPATH"])
-    seconds = {}
+    found = {}
     for name, problem, sets, error in contests():
         clock = [time.process_time()]
         for _ in range(REPEATS):
-            ov.log_likelihood(problem, sets, error, threads=1, progress=False)
+            values = ov.log_likelihood(problem, sets, error, threads=1, progress=False)
             clock.append(time.process_time())
-        seconds[name] = np.diff(clock).min()
-    print(json.dumps(seconds))
+        found[name] = np.diff(clock).min(), problem.solver.rtol, values.tolist()
+    print(json.dumps(found))
+
+
+def check_agreement(name, then, now, rtol, verdict):
+    then, now = np.array([then, now])[:, np.isfinite(then)]
+    gap = np.median(np.abs(now - then) / (1 + np.abs(then)))
+    verdict.check(
+        gap <= ERROR_GROWTH * rtol, f"{name}: the releases differ by {gap:.2g} of a value"
+    )
 
 
 def built_release(commit):
@@ -89,19 +100,22 @@ def main():
         return measure()
     trees = options.built or built_release(options.commit), harness.BENCH.parent
     harness.confine_to(1)
-    best = [{}, {}]
+    best, answers, verdict = [{}, {}], {}, Verdict()
     for _ in range(options.turns):
         for tree, kept in zip(trees, best, strict=True):
             variables = os.environ | {"PYTHONPATH": str(tree / "python")}
             reply = subprocess.check_output([sys.executable, __file__, "--measure"], env=variables)
-            for name, seconds in json.loads(reply).items():
+            for name, (seconds, rtol, values) in json.loads(reply).items():
+                answers[name, kept is best[1]] = values, rtol
                 kept[name] = min(seconds, kept.get(name, np.inf))
     print("| likelihoods | then, ms | now, ms | now / then |\n|---|---|---|---|")
     ratios = {name: best[1][name] / then for name, then in best[0].items()}
     for name, ratio in ratios.items():
+        check_agreement(name, answers[name, False][0], *answers[name, True], verdict)
         print(f"| {name} | {1e3 * best[0][name]:.2f} | {1e3 * best[1][name]:.2f} | {ratio:.2f} |")
     print(f"\nGeometric mean: {geometric_mean(ratios.values()):.3f}")
+    return verdict.status()
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

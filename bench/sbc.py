@@ -13,6 +13,7 @@ import numpy as np
 from scipy import stats
 
 import odevar as ov
+from verdicts import FALSE_ALARM
 
 TIMES = np.arange(1.0, 13)
 START = 5
@@ -25,7 +26,6 @@ PRIORS = {
 }
 RANKED_DRAWS = 99
 BINS = 10
-FALSE_ALARM = 0.001
 
 
 def counts(rate, capacity, dispersion):

@@ -145,7 +145,7 @@ def prepare(request):
     """`case` is the YAML file, and `variant` the file that keeps the draws."""
     logging.disable(logging.INFO)
     problem, model, import_seconds = load(request.case)
-    simulator, kept = Simulator(problem, model), Path(request.variant)
+    simulator, kept = Simulator(problem, model), Path(json.loads(request.variant))
     if not kept.exists():
         sets = {kind: tuned(simulator, kind) for kind in petab_tuning.DRAW_SETS}
         kept.write_text(json.dumps(sets, default=lambda array: array.tolist()))

@@ -32,11 +32,16 @@ def prepare(request):
         return time.process_time() - start < options["seconds"]
 
     def starts():
-        fides, ends, start = pypesto.optimize.FidesOptimizer(verbose=0), [], time.process_time()
-        while time_is_left(start):
+        """Until the time is up, or enough have passed the level. The last one's end counts."""
+        ends, start = [], time.process_time()
+        while (
+            time_is_left(start) and sum(end > options["level"] for end in ends) < options["enough"]
+        ):
+            left = options["seconds"] - (time.process_time() - start)
+            fides = pypesto.optimize.FidesOptimizer(options={"maxtime": left}, verbose=0)
             result = pypesto.optimize.minimize(problem, fides, n_starts=1, progress_bar=False)
             ends.append(-result.optimize_result.fval[0])
-        return {"ends": ends}
+        return {"ends": ends, "seconds": time.process_time() - start}
 
     def draws():
         sampler = pypesto.sample.AdaptiveParallelTemperingSampler(
@@ -53,6 +58,7 @@ def prepare(request):
         return {
             "effective": len(kept) / np.nanmax(autocorrelation_sokal(kept)),
             "steps": len(chain),
+            "seconds": time.process_time() - start,
         }
 
     def run(seed):

@@ -1,6 +1,6 @@
-"""ov.optimize or ov.fit of a PEtab problem, with defaults."""
+"""ov.fit of a PEtab problem, with defaults."""
 
-import json
+import time
 import warnings
 
 import odevar as ov
@@ -8,17 +8,15 @@ from protocol import serve
 
 
 def prepare(request):
-    """`case` is the YAML file, and `variant` holds the job."""
+    """`case` is the YAML file."""
     warnings.simplefilter("ignore", ov.InferenceWarning)
     problem = ov.read_petab(request.case)
-    nominal = ov.log_likelihood(problem, problem.nominal, threads=1)[0]
 
-    def starts(seed):
-        return {"ends": ov.optimize(problem, seed=seed, threads=1).starts, "nominal": nominal}
-
-    def draws(seed):
+    def run(seed):
+        start = time.process_time()
         result = ov.fit(problem, seed=seed, threads=1)
         return {
+            "seconds": time.process_time() - start,
             "effective": result.diagnostics["effective_draws"],
             "log_evidence": result.log_evidence,
             "error": result.log_evidence_error,
@@ -27,7 +25,7 @@ def prepare(request):
             "warnings": result.diagnostics["warnings"],
         }
 
-    return {"starts": starts, "draws": draws}[json.loads(request.variant)["job"]]
+    return run
 
 
 if __name__ == "__main__":
