@@ -199,7 +199,7 @@ class LoneLowering:
         full_names = match_names(model, used, setup.inputs, given)
         check_spare_names(model, used, full_names, given)
         values, positions = model.defaults | numbers, {n: i for i, n in enumerate(unknowns)}
-        spare = setup.unbound({name: name for name in numbers if name not in used and name != "t"})
+        spare = setup.unbound({name: name for name in given if name not in used and name != "t"})
         self._lowering = Lowering(model, setup, full_names | spare, values, positions)
         self.quantities, self._unknowns = self._lowering.quantities, len(unknowns)
 

@@ -20,7 +20,7 @@ from odevar.definition.terms import (
 )
 from odevar.exceptions import InputError
 from odevar.symbolic.formula import Formula
-from odevar.symbolic.tracing import Trace, VectorWantedError, trace, vector_sizes
+from odevar.symbolic.tracing import Trace, VectorWantedError, is_callable, trace, vector_sizes
 
 BUILT_IN_NAMES = ("t", "pi")
 
@@ -115,10 +115,31 @@ class Model:
         return {state: equations[state] for state in self.states}
 
     def _traced(self, function: Callable[..., Any], sizes: Mapping[str, int]) -> Trace:
+        return trace(function, *self._call_with(sizes))
+
+    def _call_with(
+        self, sizes: Mapping[str, int]
+    ) -> tuple[tuple[str, ...], dict[str, Any], float, dict[str, int]]:
         # The trace is compared with the function at numbers, for which any known input will do.
         inputs = {name: math.atan if each.terms else each for name, each in self.inputs.items()}
         start = self.t0 if isinstance(self.t0, float) else 0.0
-        return trace(function, self.states, inputs, start, {**vector_sizes(self.define), **sizes})
+        return self.states, inputs, start, {**vector_sizes(self.define), **sizes}
+
+    def is_callable_with(self, sizes: Mapping[str, int]) -> bool:
+        """Whether the function takes arrays of these sizes, and numbers for the rest."""
+        if self._function is None:
+            # It was not stored, and may have taken an entry for each state.
+            sizes = {name: size for name, size in sizes.items() if name in self.parameters}
+            return all(size == len(self.states) > 1 for size in sizes.values())
+        return is_callable(self._function, *self._call_with(sizes))
+
+    def is_traceable_with(self, sizes: Mapping[str, int]) -> bool:
+        """The same, for a function that cannot be called on numbers."""
+        try:
+            self.for_names(f"{name}[{i}]" for name, size in sizes.items() for i in range(size))
+        except InputError:
+            return False
+        return True
 
     def _take(self, traced: Trace) -> None:
         self.trace = traced
@@ -153,7 +174,8 @@ class Model:
         if self._function is None:
             raise InputError(
                 f"params, {key[0][0]!r}: this model was stored without its function, so it cannot "
-                "be traced for a vector of this size. Make the Model again from the function."
+                "be traced for a vector of this size. Make the Model again from the function. If "
+                "these are values for separate solves, shape them (sets, 1)."
             )
         if key not in self._sized:
             sized = copy.copy(self)

@@ -1,4 +1,4 @@
-"""solve and simulate: one trajectory, for given parameter values."""
+"""solve and simulate: trajectories and data, for given parameter values."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odevar.base.arrays import Floats
-from odevar.base.checks import shown, times
+from odevar.base.checks import named, shown, times
 from odevar.data import Data
 from odevar.definition import Model, Solver
 from odevar.definition.families import FAMILY_BY_NAME, Observe, checked_observe
@@ -20,36 +20,49 @@ from odevar.engine.engine import ACCURATE_RTOL, Engine, accurate_solvers
 from odevar.engine.failures import REASONS, Cause
 from odevar.engine.solver_choice import is_complete, with_method
 from odevar.exceptions import InferenceError, InputError, did_you_mean
+from odevar.runtime.resources import check_memory, thread_count
 from odevar.runtime.seeds import Seed, checked_seed
+from odevar.simulation.batching import ParameterSets, parameter_sets
 from odevar.simulation.noise import Noise
 
 _NO_UNKNOWNS = np.empty((0, 1))
 _LOW_ORDER_RTOL = {"euler": 1e-8, "heun": 1e-8}
 _MOST_STEPS_ALONE = 5_000_000  # one solve can afford far more than each of a fit's
+_MOST_VALUES_SHOWN = 6
+_TRIAL_SETS = 64  # on which a method is chosen
 
 
 class FailedSolveError(InferenceError, InputError):
-    """The model cannot be solved to the last time with these parameter values and this solver."""
+    """The model cannot be solved to the last time with these parameter values and this solver.
+
+    `failed` has the indices of all the sets that cannot.
+    """
+
+    failed: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """`x` is (times, states). `solution["name"]` is a state, a named quantity, an input or a
-    parameter at every time.
+    parameter at every time. With many sets, each has a leading axis for them.
     """
 
     t: Floats
     x: Floats
     states: tuple[str, ...]
     _quantities: Quantities | None = None
+    _sets: Floats | None = None  # (names, sets), if `x` has that axis
 
     def __getitem__(self, name: str) -> Floats:
         if self._quantities is None or (isinstance(name, str) and name in self.states):
-            return self.x[:, position(name, self.states, "state")]
-        return self._quantities.evaluate(name, self.t, self.x[..., None], _NO_UNKNOWNS)[:, 0]
+            return self.x[..., position(name, self.states, "state")]
+        if self._sets is None:
+            return self._quantities.evaluate(name, self.t, self.x[..., None], _NO_UNKNOWNS)[:, 0]
+        return self._quantities.evaluate(name, self.t, np.moveaxis(self.x, 0, -1), self._sets).T
 
     def __repr__(self) -> str:
-        return f"Solution({len(self.t):,} times, states {shown(self.states)})"
+        sets = "" if self._sets is None else f"{len(self.x):,} sets, "
+        return f"Solution({sets}{len(self.t):,} times, states {shown(self.states)})"
 
 
 def position(name: object, known: tuple[str, ...], kind: str) -> int:
@@ -60,7 +73,14 @@ def position(name: object, known: tuple[str, ...], kind: str) -> int:
 
 
 def solve(
-    model: Model, params: Mapping[str, Any] | None, t: ArrayLike, solver: Solver | None = None
+    model: Model,
+    params: Mapping[str, Any] | None,
+    t: ArrayLike,
+    solver: Solver | None = None,
+    *,
+    paths: int | None = None,
+    seed: Seed = None,
+    threads: int | None = None,
 ) -> Solution:
     """The solution at times `t`, in the order given. A time of inf is the steady state.
 
@@ -69,19 +89,38 @@ def solve(
     `solution["name"]` is a state, a named quantity, an input or a parameter. A mistake, or a solve
     that fails, raises `InputError`; the latter is an `InferenceError` too.
 
+    An array for a parameter that the model uses as one number gives a solve for each value, and
+    each result then has a leading axis for these sets. So does a row for each set, for a vector.
+    `paths` fixes the length of that axis. A model has no noise of its own, so the paths of one set
+    are equal, whatever the `seed`. `threads` share the sets; None means all cores.
+
     >>> import odevar as ov
     >>> model = ov.Model({"x": "-k * x"}, {"x": 10}, define={"half_life": "log(2) / k"})
     >>> solution = ov.solve(model, {"k": 0.5}, [0, 2])
     >>> solution["x"].round(4), solution["half_life"].round(4)
     (array([10.    ,  3.6788]), array([1.3863, 1.3863]))
+    >>> ov.solve(model, {"k": [0.5, 1, 2]}, [0, 2])["x"][:, -1].round(4)
+    array([3.6788, 1.3534, 0.1832])
     """
     if solver is not None and not isinstance(solver, Solver):
         raise InputError(
             f'solver must be like ov.Solver("heun", step=0.1), or None, not {shown(solver)}.'
         )
-    run = _Run(model, params, t, None, solver)
-    x = run.x[run.rows, : len(model.states), 0]
-    return Solution(run.t, x, model.states, run.lowering.quantities)
+    check_model(model)
+    if seed is not None:
+        checked_seed(seed)
+    sets = parameter_sets(model, params, paths)
+    run = _Run(model, sets, t, None, solver, min(thread_count(threads), sets.values.shape[1]))
+    x = np.moveaxis(run.x[run.rows, : len(model.states)], -1, 0)
+    if sets.count is None:
+        return Solution(run.t, x[0], model.states, run.lowering.quantities)
+    check_memory(
+        sets.count * x[0].size,
+        f"{sets.count:,} trajectories of {len(model.states):,} states at {len(run.t):,} times",
+        "Ask for fewer paths or times.",
+    )
+    x = np.broadcast_to(x, (sets.count, *x.shape[1:])).copy()
+    return Solution(run.t, x, model.states, run.lowering.quantities, sets.values)
 
 
 def simulate(
@@ -93,9 +132,9 @@ def simulate(
 ) -> Data:
     """`Data` at times `t`: an accurate solution, observed with the noise of `observe`.
 
-    `params` is as for `solve`, and `observe` as for `Problem`. A value beyond a detection limit is
-    censored. One `seed` gives one table. A solve that fails, or a family whose arguments are out
-    of range, raises `InputError`.
+    `params` is one set, as for `solve`, and `observe` as for `Problem`. A value beyond a detection
+    limit is censored. One `seed` gives one table. A solve that fails, or a family whose arguments
+    are out of range, raises `InputError`.
 
     >>> import odevar as ov
     >>> model = ov.Model({"x": "-k * x"}, {"x": 100})
@@ -105,7 +144,8 @@ def simulate(
     check_model(model)
     observe = checked_observe(observe, model.states)
     rng = np.random.default_rng(checked_seed(seed))
-    run = _Run(model, params, t, observe, None)
+    one_set = ParameterSets(named(params, "params", '{"k": 0.5}'), (), _NO_UNKNOWNS, None)
+    run = _Run(model, one_set, t, observe, None, 1)
     arguments = run.engine.forecasts(_NO_UNKNOWNS, run.x)[run.rows]
     noise = Noise(observe, run.engine.spec.experiments[0])
     drawn = noise.draw(arguments, rng)
@@ -139,51 +179,67 @@ def _invalid_arguments(place: str, family: str, arguments: Floats) -> InputError
 
 
 class _Run:
-    """A solve at the distinct times in order. `rows` gives each of the user's times its row."""
+    """Solves at the distinct times in order. `rows` gives each of the user's times its row."""
 
     def __init__(
         self,
         model: Model,
-        params: Mapping[str, Any] | None,
+        sets: ParameterSets,
         t: ArrayLike,
         observe: Observe | None,
         solver: Solver | None,
+        threads: int,
     ) -> None:
-        self.lowering, self._solver = LoneLowering(model, params, (), observe), solver
-        self._t0 = float(self.lowering.quantities.start(_NO_UNKNOWNS)[0])
-        self.t = times(t, "t", t0=self._t0, steady=True)
+        self.lowering = LoneLowering(model, sets.fixed, sets.names, observe)
+        self._sets, self._solver, self._threads = sets, solver, threads
+        self._starts = self.lowering.quantities.start(sets.values)
+        self.t = times(t, "t", t0=None if sets.names else float(self._starts[0]), steady=True)
         grid, self.rows = np.unique(self.t, return_inverse=True)
         self.engine, self.columns = self._load(grid), self.lowering.columns
         self._solvers = self._choose_solvers()
-        self.x = self.engine.trajectories(_NO_UNKNOWNS, self._solvers)[0]
-        if (bracket := self._failing_gap(grid, self.x)) is not None:
-            raise self._failure(*bracket)
+        self.x = self.engine.trajectories(sets.values, self._solvers)[0]
+        if (failed := np.flatnonzero(~np.isfinite(self.x).all(axis=(0, 1)))).size:
+            first = int(failed[0])
+            reason = _mistake(model, sets, first, grid) if sets.names else ""
+            raise self._failure(failed.tolist(), reason or self._reason(grid, first))
 
     def _load(self, grid: Floats) -> Engine:
-        return Engine(self.lowering.spec(grid), 1)
+        return Engine(self.lowering.spec(grid), self._threads)
 
     def _choose_solvers(self) -> Sequence[Solver]:
         if self._solver is None or self._solver == Solver():
             return accurate_solvers()
-        return [_completed(self._solver, self.engine)]
+        return [_completed(self._solver, self.engine, self._sets.values[:, :_TRIAL_SETS])]
 
-    def _failing_gap(self, grid: Floats, x: Floats) -> tuple[float, float] | None:
-        failed = np.flatnonzero(~np.isfinite(x).all(axis=(1, 2)))
-        if not failed.size:
-            return None
-        return float(grid[failed[0] - 1] if failed[0] else self._t0), float(grid[failed[0]])
+    def _failure(self, failed: list[int], reason: str) -> FailedSolveError:
+        names, values = self._sets.names, self._sets.values
+        if names:
+            pairs = [f"{n} = {v:.6g}" for n, v in zip(names, values[:, failed[0]], strict=True)]
+            pairs[_MOST_VALUES_SHOWN:] = ["..."] * (len(pairs) > _MOST_VALUES_SHOWN)
+            reason = (
+                f"{len(failed):,} of {values.shape[1]:,} sets cannot be solved; this error's "
+                f".failed lists them. The first has index {failed[0]}, and {', '.join(pairs)}. "
+                f"{reason}"
+            )
+        error = FailedSolveError(reason)
+        is_repeated = values.shape[1] == 1
+        error.failed = tuple(range(self._sets.count or 1) if is_repeated else failed)
+        return error
 
-    def _failure(self, last_good: float, first_bad: float) -> FailedSolveError:
+    def _reason(self, grid: Floats, index: int) -> str:
+        values, t0 = self._sets.values[:, [index]], float(self._starts[index])
+        last_good, first_bad = _failing_gap(t0, grid, self.x[..., index])
         for solver in self._solvers:
-            if not (explained := self.engine.explain(_NO_UNKNOWNS, solver)).capped[0]:
+            if not (explained := self.engine.explain(values, solver)).capped[0]:
                 break
         cause, time = Cause(explained.failures[0, 0]), float(explained.failure_times[0])
         if np.isnan(time):
-            cause, time = Cause.DIVERGED, self._moment_of_divergence(last_good, first_bad)
-        moment = f"near t = {self._t0 + float(f'{time - self._t0:.4g}'):.10g}"
+            cause = Cause.DIVERGED
+            time = self._moment_of_divergence(values, t0, last_good, first_bad)
+        moment = f"near t = {t0 + float(f'{time - t0:.4g}'):.10g}"
         lacking = f"it has no value at t = {first_bad:.10g}"
         if cause == Cause.STEP_CAP:
-            return FailedSolveError(
+            return (
                 f"The solver ran out of steps between t = {last_good:.10g} and t = "
                 f"{first_bad:.10g}, {moment}. Raise the cap or loosen the tolerance, as in "
                 'ov.Solver("dopri5", rtol=1e-6, max_steps=10**8), or use "rosenbrock" if the '
@@ -191,25 +247,42 @@ class _Run:
             )
         if cause == Cause.DIVERGED:
             step = "Use a smaller step, and check" if solver.step else "Check"
-            return FailedSolveError(
+            return (
                 f"The solution overflowed or turned NaN {moment}, so {lacking}. {step} the model "
                 "and its parameter values for a blow-up, a division by zero, or the root or "
                 "logarithm of a negative number."
             )
-        return FailedSolveError(f"The solution ends {moment}, so {lacking}: {REASONS[cause]}.")
+        return f"The solution ends {moment}, so {lacking}: {REASONS[cause]}."
 
-    def _moment_of_divergence(self, last_good: float, first_bad: float) -> float:
+    def _moment_of_divergence(
+        self, values: Floats, t0: float, last_good: float, first_bad: float
+    ) -> float:
         """Fixed steps do not tell, and the user's times may be far apart."""
         gap = last_good, first_bad
         for _ in range(3 if np.isfinite(first_bad) else 0):
             grid = np.linspace(*gap, 101)
-            x = self._load(grid).trajectories(_NO_UNKNOWNS, self._solvers)[0]
-            gap = self._failing_gap(grid, x) or gap
+            x = self._load(grid).trajectories(values, self._solvers)[0][..., 0]
+            gap = gap if np.isfinite(x).all() else _failing_gap(t0, grid, x)
         return gap[1] if np.isfinite(gap[1]) else gap[0]
 
 
-def _completed(solver: Solver, engine: Engine) -> Solver:
-    solver = with_method(solver, engine, _NO_UNKNOWNS)
+def _mistake(model: Model, sets: ParameterSets, index: int, grid: Floats) -> str:
+    """What is said of one set before any solve, such as that its x0 is NaN."""
+    values = dict(zip(sets.names, sets.values[:, index], strict=True))
+    try:
+        LoneLowering(model, sets.fixed | values).spec(grid)
+    except InputError as error:
+        return str(error)
+    return ""
+
+
+def _failing_gap(t0: float, grid: Floats, x: Floats) -> tuple[float, float]:
+    row = np.argmin(np.isfinite(x).all(axis=1))
+    return float(grid[row - 1] if row else t0), float(grid[row])
+
+
+def _completed(solver: Solver, engine: Engine, sets: Floats) -> Solver:
+    solver = with_method(solver, engine, sets)
     if not is_complete(solver):
         rtol = _LOW_ORDER_RTOL.get(solver.method or "", ACCURATE_RTOL)
         solver = dataclasses.replace(solver, rtol=rtol)

@@ -64,6 +64,18 @@ def trace(
     return result
 
 
+def is_callable(
+    function: Function,
+    states: Sequence[str],
+    inputs: Mapping[str, Function],
+    t0: float,
+    sizes: Mapping[str, int],
+) -> bool:
+    """Whether numbers give a derivative for each state. For long arrays, a trace is far slower."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        return _Tracer(function, states, inputs, sizes).is_callable(t0)
+
+
 class _InputSymbol(Symbol):
     """An input as an argument: its value now, which can also be called, as in u(t - 1)."""
 
@@ -261,6 +273,12 @@ class _Tracer:
                     "must depend on its arguments alone: remove random numbers, values kept "
                     "between calls, and tests of type."
                 )
+
+    def is_callable(self, t0: float) -> bool:
+        wanted = (name for name in self._parameters if name not in self._defaults)
+        values = {n: np.ones(self._sizes[n]) if n in self._sizes else np.float64(1) for n in wanted}
+        x = np.full(len(self._states), 0.5)
+        return self._numeric(t0 + _CHECK_TIMES[0], x, values) is not None
 
     def _numeric(self, t: float, x: Any, values: dict[str, Any]) -> Any:
         for name, function in self._inputs.items():

@@ -56,7 +56,10 @@ def observing(family, **columns):
         (lambda: observing(ov.Binomial(2.5, 0.5)), "whole number"),
         (lambda: observing(ov.Binomial(5, 1.5)), "from 0 to 1"),
         (lambda: ov.simulate(RAMP, {"k": 1}, [1], {"y": ov.Poisson('data["n"]')}), "no table"),
-        (lambda: ov.solve(RAMP, {"k": [1, 2]}, [1]), "'k' is given as a list"),
+        (
+            lambda: ov.simulate(RAMP, {"k": [1, 2]}, [1], {"y": ov.Poisson("x")}),
+            "'k' is given as a list",
+        ),
         (lambda: ov.solve(RAMP, {"k": [[1, 2]]}, [1]), "flat list"),
         (
             lambda: ov.solve(ov.Model(lambda t, x, p: p[0], {"x": 0}), {"p": 1}, [1]),
