@@ -17,6 +17,7 @@ void register_problem(py::module_& module);
 void register_likelihood(py::module_& module);
 void register_gradient(py::module_& module);
 void register_optimize(py::module_& module);
+void register_optimum(py::module_& module);
 void register_filter(py::module_& module);
 void register_sampler(py::module_& module);
 void register_accuracy(py::module_& module);

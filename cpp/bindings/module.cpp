@@ -15,6 +15,7 @@ PYBIND11_MODULE(ODEVAR_MODULE, module) {
   register_likelihood(module);
   register_gradient(module);
   register_optimize(module);
+  register_optimum(module);
   register_filter(module);
   register_sampler(module);
   register_accuracy(module);

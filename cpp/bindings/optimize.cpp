@@ -60,18 +60,6 @@ py::dict search_optimum(BoundAscents& self, const Array<double>& given, Index co
                   "solver"_a = optimum.starts.empty() ? py::none() : from_request(optimum.solver));
 }
 
-py::list walk_profiles(BoundAscents& self, const Array<double>& values_and_sds,
-                       const Array<int>& indices) {
-  const std::vector<Eigen::VectorXd> rows = rows_of(values_and_sds);
-  require(rows.size() == 2, "a profile needs a row of values and a row of sds");
-  const std::vector<int> chosen = to_vector<int>(indices);
-  std::vector<std::vector<Summit>> paths;
-  without_gil([&] { paths = profiles(self.ascents, rows[0], rows[1], chosen); });
-  py::list tables;
-  for (const std::vector<Summit>& path : paths) tables.append(table_of(path, self.dimension()));
-  return tables;
-}
-
 }  // namespace
 
 void register_optimize(py::module_& module) {
@@ -80,8 +68,7 @@ void register_optimize(py::module_& module) {
            "with_prior"_a, "threads"_a, py::keep_alive<1, 2>(), py::keep_alive<1, 5>())
       .def("climb", &run_climbs, "solver"_a, "starts"_a, "tolerance"_a, "most_iterations"_a,
            "bar"_a)
-      .def("search", &search_optimum, "given"_a, "starts"_a, "seed"_a, "run"_a, "show"_a)
-      .def("profiles", &walk_profiles, "values_and_sds"_a, "indices"_a);
+      .def("search", &search_optimum, "given"_a, "starts"_a, "seed"_a, "run"_a, "show"_a);
   module.attr("same_height") = kSameHeight;
 }
 

@@ -75,7 +75,24 @@ class Ascents:
         show: Callable[[float], None],
     ) -> dict[str, Any]:
         """`run` stands in for `climb`."""
-    def profiles(self, values_and_sds: Floats, indices: Integers) -> list[Floats]: ...
+
+class Surroundings:
+    """Of a search's `summits`, best first. A function of quantities takes (points, unknowns)."""
+
+    def __init__(
+        self, ascents: Ascents, summits: Floats, sd: object, alone: object, correlation: Floats
+    ) -> None: ...
+    def examine(self, quantities: Callable[[Floats], Floats] | None) -> dict[str, Any]: ...
+    def profiles(self, indices: list[int]) -> list[dict[str, Any]]: ...
+    def profile_of(self, quantity: Callable[[Floats], Floats]) -> dict[str, Any]: ...
+    def draw(self, modes: Floats, seed: int) -> tuple[Floats, bool]:
+        """(draws, unknowns), and whether the sampler settled."""
+
+plausible_fall: float
+
+def profile_pieces(
+    values: Floats, falls: Floats, limit: float
+) -> list[tuple[float, float, int, int]]: ...
 
 class Filter:
     def __init__(self, plan: Plan, sets: Floats, settings: FilterSpec, threads: int) -> None: ...

@@ -125,6 +125,13 @@ def optimize(
     ] = None,
     posterior: Annotated[bool, typer.Option("--posterior", help="Add the log prior.")] = False,
     profiles: Annotated[bool, typer.Option("--profiles", help="Write profiles.png too.")] = False,
+    profile: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Profile this unknown or named quantity. Repeatable."),
+    ] = None,
+    uncertain: Annotated[
+        bool, typer.Option("--uncertain", help="Add the parameters' uncertainty to fit.png.")
+    ] = False,
     data: _Data = None,
     out: _OutBeside = None,
     seed: _Seed = None,
@@ -133,11 +140,12 @@ def optimize(
 ) -> None:
     """Find the best fit: summary.csv, optimum.nc and plots."""
     from odevar.cli.jobs import Job
-    from odevar.cli.optimizing import run_optimize
+    from odevar.cli.optimizing import Extras, run_optimize
 
     objective = "posterior" if posterior else "likelihood"
     job = Job(problem, data, _folder(out, problem, data, "optimize"), seed, threads, None, False)
-    job.run(lambda job, executor: run_optimize(job, executor, starts, objective, profiles), mpi)
+    extras = Extras(profiles, profile or [], uncertain)
+    job.run(lambda job, executor: run_optimize(job, executor, starts, objective, extras), mpi)
 
 
 @app.command()

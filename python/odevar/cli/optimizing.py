@@ -2,18 +2,27 @@
 
 import warnings
 from concurrent.futures import Executor
+from typing import NamedTuple
 
 import odevar as ov
 from odevar.cli import output, terminal
 from odevar.cli.jobs import Job, print_warnings
 from odevar.engine.solver_choice import is_complete
+from odevar.optimiser.exploring import plausible_sets
+from odevar.optimiser.record import check_profiled, estimated
 from odevar.problem_file import read_problem_file
-from odevar.results.optimum_summary import estimates
+from odevar.runtime.resources import thread_count
 from odevar.storage.optimum_file import optimum_content
 
 
+class Extras(NamedTuple):
+    profiles: bool  # of every unknown
+    profiled: list[str]
+    uncertain: bool
+
+
 def run_optimize(
-    job: Job, executor: Executor | None, starts: int | None, objective: str, profiles: bool
+    job: Job, executor: Executor | None, starts: int | None, objective: str, extras: Extras
 ) -> None:
     read = read_problem_file(job.problem, job.data)
     if not read.problem.priors:
@@ -21,7 +30,15 @@ def run_optimize(
             f"{job.problem}, [params]: every parameter is fixed, so there is nothing to optimize. "
             'Give one a prior, as in k = "uniform(0, 10)".'
         )
-    files = ["summary.csv", "optimum.nc", "starts.png", "fit.png", *["profiles.png"] * profiles]
+    profiled = list(dict.fromkeys(estimated(read.problem) * extras.profiles + extras.profiled))
+    check_profiled(read.problem, profiled)
+    files = [
+        "summary.csv",
+        "optimum.nc",
+        "starts.png",
+        "fit.png",
+        *["profiles.png"] * bool(profiled),
+    ]
     files += output.petab_files(read.problem)
     output.prepare(job.out, files)
     with warnings.catch_warnings(record=True) as doubts:
@@ -41,11 +58,14 @@ def run_optimize(
         summary = optimum.summary()
         summary.warnings = []
         terminal.say(str(summary))
-        figures = [optimum.plot_starts(), optimum.plot_fit()]
-        if profiles:
-            names = list(estimates(optimum).params)
-            figures.append(optimum.plot_profiles(names, threads=job.threads))
-    print_warnings([str(d.message) for d in doubts if d.category is ov.InferenceWarning])
+        if extras.uncertain:
+            plausible_sets(optimum, thread_count(job.threads))
+        figures = [optimum.plot_starts(), optimum.plot_fit(uncertain=extras.uncertain)]
+        if profiled:
+            figures.append(optimum.plot_profiles(profiled, threads=job.threads))
+            terminal.say("\n" + "\n".join(repr(optimum.profile(name)) for name in profiled))
+    messages = (str(d.message) for d in doubts if d.category is ov.InferenceWarning)
+    print_warnings(list(dict.fromkeys(messages)))
     contents = [output.summary_csv(optimum), optimum_content(optimum), *map(output.png, figures)]
     contents += output.petab_tables(optimum)
     output.write_together(job.out, dict(zip(files, contents, strict=True)))

@@ -1,18 +1,24 @@
-"""Whether a best fit can be trusted, and which of its parameters the data do not determine."""
+"""Whether a best fit and its profiles can be trusted."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from odevar.definition.population import has_random_effects
+from odevar.diagnostics.determination import listed, on_bounds
+from odevar.diagnostics.residual_checks import check_residuals
 from odevar.engine.climbing import SAME_HEIGHT
+from odevar.engine.engine import Engine
+from odevar.engine.surroundings import PLAUSIBLE_FALL, Piece
+from odevar.optimiser.exploring import examination, uncapped_solver
 from odevar.optimiser.record import OptimumRecord, ProfileRecord, confirmations
+from odevar.simulation.dependence import noise_unknowns
 
-# An unknown that knowing the others would pin down this much better is tied to them.
-_TIED = 0.3
-_MOST_NAMED = 12
+_NOTABLE_FACTOR = 1.2  # by which standard errors are too small
 
 
-def check_optimum(optimum: OptimumRecord) -> list[str]:
+def check_optimum(optimum: OptimumRecord, threads: int) -> list[str]:
     doubts = []
     if len(optimum.starts) > 1 and confirmations(optimum) == 1:
         doubts.append(
@@ -24,12 +30,57 @@ def check_optimum(optimum: OptimumRecord) -> list[str]:
             "The best start was still climbing when it stopped. To go on, call optimize again "
             "with start= its parameters."
         )
-    return doubts
+    gain = examination(optimum, threads).gain_if_accurate
+    if gain > PLAUSIBLE_FALL and not optimum.error.corrects_path:
+        return [
+            *doubts,
+            "The solver is too coarse to trust: with an accurate one, the best fit lies at least "
+            f"{math.sqrt(2 * gain):.2g} standard errors away. Leave the solver out, refine it, or "
+            "count its error with error=ov.KalmanError().",
+        ]
+    return doubts + _misfit(optimum, threads)
+
+
+def _misfit(optimum: OptimumRecord, threads: int) -> list[str]:
+    engine, best = Engine(optimum.problem.spec, threads), np.array([[*optimum.params.values()]]).T
+    x, _ = engine.trajectories(best, uncapped_solver(optimum), optimum.error.spec())
+    if not (messages := check_residuals(optimum.problem, engine.forecasts(best, x))[1]):
+        return []
+    # A misfit of the whole comes last, and explains any outliers.
+    sentences = [messages[-1], "The standard errors and profiles do not allow for this."]
+    if bounded := on_bounds(optimum):
+        sentences.append(f"The cause may be the prior's bound on {listed(bounded)}.")
+    if len(optimum.starts) == 1:
+        sentences.append("The one start may also have ended on a poor optimum: try more.")
+    return [" ".join(sentences)]
+
+
+def few_observations(optimum: OptimumRecord) -> list[str]:
+    """The best noise level is too low, by the share of the residuals that the fit takes up."""
+    problem, names = optimum.problem, list(optimum.params)
+    count = sum(int(np.isfinite(each.values).sum()) for each in problem.spec.experiments)
+    if has_random_effects(problem) or count > 4 * len(names):
+        return []
+    noise, seen = noise_unknowns(problem.spec), examination(optimum)
+    others = [k for k in range(len(names)) if k not in noise and seen.sd_alone[k] < math.inf]
+    levels = [names[k] for k in noise]
+    if levels and count <= len(others):
+        return [
+            f"With {len(others)} unknowns for {count} observations, the model may pass through "
+            f"them all. Then {listed(levels)} and the standard errors mean nothing. Give the noise "
+            "a value, or fit more data."
+        ]
+    if levels and (factor := math.sqrt(count / (count - len(others)))) > _NOTABLE_FACTOR:
+        return [
+            f"With {len(others)} unknowns for {count} observations, the noise ({listed(levels)}) "
+            f"and the standard errors come out too small, by a factor of up to {factor:.1f}."
+        ]
+    return []
 
 
 def check_profiles(profiles: Sequence[ProfileRecord]) -> list[str]:
-    best = min(profiles, key=lambda profile: profile.fall.min())
-    if best.fall.min() > -SAME_HEIGHT:
+    best = min(profiles, key=lambda profile: profile.fall.min(), default=None)
+    if best is None or best.fall.min() > -SAME_HEIGHT:
         return []
     return [
         f"The profile of {best.name!r} found a fit that is better by {-best.fall.min():.3g}, at "
@@ -38,86 +89,30 @@ def check_profiles(profiles: Sequence[ProfileRecord]) -> list[str]:
     ]
 
 
-def determination(optimum: OptimumRecord) -> tuple[dict[str, str], list[str]]:
-    """A few words on each unknown that is not plainly determined, and sentences on them all."""
-    kinds = {name: _kind(optimum, name) for name in optimum.params}
-
-    def those(kind: str) -> list[str]:
-        return [name for name in kinds if kinds[name] == kind]
-
-    notes = [
-        f"The data do not determine {_listed(group)} separately, only a combination: a change in "
-        "one can be made up for by the others. Fix one of them, or measure something that tells "
-        "them apart."
-        for group in _groups(optimum, those("tied"))
-    ]
-    if names := those("no effect"):
-        notes.append(
-            f"The data do not determine {_listed(names)}: near the best fit, "
-            f"{'it has' if len(names) == 1 else 'they have'} no effect on the predictions."
-        )
-    if names := those("weak"):
-        notes.append(
-            f"The data hardly determine {_listed(names)}: the standard error exceeds the value or "
-            "the prior's spread. A profile shows whether they set a limit on one side."
-        )
-    bounds = {name: side for name in kinds if (side := _bound(optimum, name))}
-    for side in ("lower", "upper"):
-        if names := [name for name in bounds if bounds[name] == side]:
-            notes.append(
-                f"The best fit has {_listed(names)} on the prior's {side} bound, where a standard "
-                "error is no guide. Widen the prior if values beyond it make sense."
+def check_interval(profile: ProfileRecord, pieces: Sequence[Piece]) -> list[str]:
+    """On each end that something other than the data has set."""
+    doubts = []
+    ends = ("lower", pieces[0].low, pieces[0].first), ("upper", pieces[-1].high, pieces[-1].last)
+    for (side, end, inner), step, is_lost in zip(ends, (-1, 1), profile._is_lost, strict=True):
+        if math.isinf(end) and is_lost:
+            doubts.append(
+                f"The profile of {profile.name!r} could not be followed beyond "
+                f"{profile.values[inner]:.4g}, where the solver ran out of steps or the likelihood "
+                f"is too rough. So its {side} end is not known, and is given as infinite."
             )
-    words = {"tied": "only in combination", "no effect": "no", "weak": "hardly", "": "yes"}
-    verdicts = {name: words[kind] for name, kind in kinds.items()}
-    verdicts |= {name: f"on {side} bound" for name, side in bounds.items()}
-    return verdicts, notes or ["The data determine every parameter."]
+        elif math.isfinite(end) and profile._stoppers:
+            is_level = profile.fall[inner] <= SAME_HEIGHT
+            if stopper := profile._stoppers[inner + step * is_level]:
+                doubts.append(
+                    f"The profile of {profile.name!r} has its {side} end at {end:.4g} only because "
+                    f"{stopper!r} reaches a bound of its prior. The data do not set that limit, "
+                    "and a wider prior would move it."
+                )
+    return doubts
 
 
-def _tolerable_sd(optimum: OptimumRecord, name: str) -> float:
-    """Beyond this, the data say less than the prior, or not even the order of magnitude."""
-    prior = optimum.problem.priors[name]
-    if prior.spec.low >= 0 or prior.spec.high <= 0:
-        return abs(optimum.params[name])
-    return max(abs(optimum.params[name]), float(np.ptp(prior.distribution.ppf([0.25, 0.75]))))
-
-
-def _kind(optimum: OptimumRecord, name: str) -> str:
-    sd, alone, tolerable = optimum.sd[name], optimum._sd_alone[name], _tolerable_sd(optimum, name)
-    if sd < tolerable:
-        return ""
-    if alone == np.inf:
-        return "no effect"
-    return "tied" if alone < min(_TIED * sd, tolerable) else "weak"
-
-
-def _bound(optimum: OptimumRecord, name: str) -> str:
-    spec, value = optimum.problem.priors[name].spec, optimum.params[name]
-    alone = optimum._sd_alone[name]
-    for side, bound in (("lower", spec.low), ("upper", spec.high)):
-        near = 1e-6 * min(alone, abs(bound) or np.inf)
-        if alone < np.inf and abs(value - bound) <= near:
-            return side
-    return ""
-
-
-def _groups(optimum: OptimumRecord, tied: Sequence[str]) -> list[list[str]]:
-    """Each tied unknown joins those that it correlates with most."""
-    from scipy.sparse.csgraph import connected_components
-
-    names = list(optimum.params)
-    strength = np.abs(optimum.correlation - np.eye(len(names)))
-    is_tied = np.isin(names, tied)
-    links = is_tied[:, None] & (strength >= 0.95 * strength.max(axis=1, keepdims=True))
-    labels = connected_components(links & (strength > 0), directed=False)[1]
-    return [
-        [name for name, own in zip(names, labels, strict=True) if own == label]
-        for label in dict.fromkeys(labels[is_tied])
-    ]
-
-
-def _listed(names: Sequence[str]) -> str:
-    shown = list(names)
-    if len(shown) > _MOST_NAMED:
-        shown[_MOST_NAMED - 1 :] = [f"{len(shown) - _MOST_NAMED + 1} others"]
-    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+def gaps_in(profile: ProfileRecord, pieces: Sequence[Piece]) -> list[str]:
+    if len(pieces) == 1:
+        return []
+    ranges = listed([f"from {piece.low:.4g} to {piece.high:.4g}" for piece in pieces])
+    return [f"The values of {profile.name!r} that fit lie in separate ranges: {ranges}."]

@@ -43,19 +43,22 @@ class Climbing:
         self.engine.check_room(error)
         self.priors = Priors(priors)
         self._settings = (problem.solver, error, couplings_of(priors), with_prior)
-        self._ascents = _ascents(self.engine, self.priors, *self._settings)
+        self.ascents = _ascents(self.engine, self.priors, *self._settings)
 
     def search(
         self, given: Floats, starts: int, seed: int, cluster: Cluster | None, show: Show
     ) -> dict[str, Any]:
         """`given` is (starts, unknowns). With `starts` of 0, the core chooses how many."""
         climb = None if cluster is None else self._shared_out(cluster)
-        found = self._ascents.search(given, starts, seed, climb, show)
+        found = self.ascents.search(given, starts, seed, climb, show)
         return found | {"summits": Summits.of(found["summits"])}
 
-    def profiles(self, values: Floats, sd: Floats, rows: Sequence[int]) -> list[Summits]:
-        tables = self._ascents.profiles(np.array([values, sd]), np.array(rows, dtype=np.int32))
-        return [Summits.of(table) for table in tables]
+    def completed(self, values: Floats, seed: int | None = None) -> Floats:
+        """Sets of what is climbed, with the unknowns that are summed out.
+
+        Those are at their most probable values, or with a `seed` are drawn.
+        """
+        return values
 
     def _shared_out(self, cluster: Cluster) -> _Climb:
         *_, couplings, with_prior = self._settings

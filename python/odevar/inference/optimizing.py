@@ -57,8 +57,9 @@ def optimize(
         executor: A `concurrent.futures.Executor` to share out the starts.
 
     Returns:
-        An `ov.Optimum`. It warns with `InferenceWarning` if only one start reached the best fit, or
-        that start had not come to rest.
+        An `ov.Optimum`. It warns with `InferenceWarning` if only one start reached the best fit,
+        if that start had not come to rest, if the model does not fit the data, or if the problem's
+        solver is too coarse.
 
     Raises:
         InputError: If nothing is unknown, for a start outside the priors, and for `MarkovError`.
@@ -87,7 +88,7 @@ def optimize(
         find = search_population if has_random_effects(problem) else search
         record = find(problem, error.without_unknowns(), objective, given, count, *how, show)
         show(1.0)
-    for message in (doubts := check_optimum(record)):
+    for message in (doubts := check_optimum(record, how[1])):
         warnings.warn(message, InferenceWarning, stacklevel=2)
     record.warnings = early + doubts
     return Optimum(**vars(record))

@@ -1,6 +1,4 @@
-"""The search for the best fit, and the profiles around it."""
-
-from collections.abc import Sequence
+"""The search for the best fit."""
 
 import numpy as np
 
@@ -10,7 +8,7 @@ from odevar.engine.climbing import Climbing, Summits
 from odevar.engine.failures import describe_failure, distant_start
 from odevar.engine.solver_choice import is_complete
 from odevar.exceptions import NoSurvivorsError
-from odevar.optimiser.record import OptimumRecord, ProfileRecord
+from odevar.optimiser.record import OptimumRecord
 from odevar.runtime.executors import Cluster
 from odevar.runtime.progress import Show
 
@@ -70,42 +68,3 @@ def _nothing_solved(
     else:
         cause = describe_failure(problem, explained.failures[0])
     return NoSurvivorsError(" ".join([which, cause, *distant_start(problem)]))
-
-
-def profiles(optimum: OptimumRecord, names: Sequence[str], threads: int) -> list[ProfileRecord]:
-    """Computes those that the record does not hold yet, all at once."""
-    unknowns = list(optimum.params)
-    if missing := [name for name in names if name not in optimum._profiles]:
-        with_prior = optimum.objective == "posterior"
-        climbing = Climbing(optimum.problem, optimum.error.spec(), with_prior, threads)
-        values, sd = (np.array(list(each.values())) for each in (optimum.params, optimum.sd))
-        rows = [unknowns.index(name) for name in missing]
-        for row, path in zip(rows, climbing.profiles(values, sd, rows), strict=True):
-            top = path.heights[np.argmin(np.abs(path.values[:, row] - values[row]))]
-            optimum._profiles[unknowns[row]] = ProfileRecord(
-                unknowns[row],
-                path.values[:, row],
-                path.log_likelihoods,
-                top - path.heights,
-                dict(zip(unknowns, path.values.T, strict=True)),
-            )
-    return [optimum._profiles[name] for name in names]
-
-
-def interval(profile: ProfileRecord, level: float) -> tuple[float, float]:
-    """The outermost values whose fall is within the level's. An end that is open is infinite."""
-    from scipy import interpolate, stats
-
-    limit, top = stats.norm.isf((1 - level) / 2), int(np.argmin(profile.fall))
-    distances = np.sqrt(2 * (profile.fall - profile.fall[top]))
-    distances[:top] *= -1
-    inside = np.flatnonzero(np.abs(distances) <= limit)
-
-    def crossing(inner: int, side: int) -> float:
-        if not 0 <= inner + side < len(distances):
-            return side * np.inf
-        curve = interpolate.PchipInterpolator(profile.values, distances)
-        grid = np.linspace(profile.values[inner], profile.values[inner + side], 65)
-        return float(np.interp(limit, side * curve(grid), grid))
-
-    return crossing(inside[0], -1), crossing(inside[-1], 1)

@@ -6,10 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
+from odevar.optimiser.exploring import examination
 from odevar.optimiser.record import OptimumRecord, ProfileRecord, confirmations
 from odevar.plots import canvas
 
 _FALL_OF_95_PERCENT = 1.9207  # half the chi-square quantile with one degree of freedom
+_OFF_THE_PLOT = 1000.0
 
 
 def plot_starts(optimum: OptimumRecord) -> Figure:
@@ -33,10 +35,20 @@ def plot_profiles(
     optimum: OptimumRecord, profiles: Sequence[ProfileRecord], notes: Sequence[str]
 ) -> Figure:
     figure, panels = canvas.panel_grid(len(profiles), 3.1, 2.3)
+    modes = examination(optimum).modes
+    at_modes = {name: np.array([mode.params[name] for mode in modes]) for name in optimum.params}
+    at_modes |= optimum.problem.derived(at_modes)
+    falls = [modes[0].height - mode.height for mode in modes]
     for axes, profile in zip(panels, profiles, strict=True):
-        values = profile.values
-        axes.plot(values, profile.fall, ".-", color=canvas.BLUE, label="profile")
-        axes.plot(optimum.params[profile.name], 0, "o", color=canvas.RED, label="best fit")
+        values, places = profile.values, at_modes[profile.name]
+        fall = np.minimum(profile.fall, _OFF_THE_PLOT)
+        axes.plot(values, fall, ".-", color=canvas.BLUE, label="profile")
+        axes.plot(places[0], 0, "o", color=canvas.RED, label="best fit")
+        if len(modes) > 1:
+            axes.plot(places[1:], falls[1:], "o", color=canvas.RED, mfc="none", label="other modes")
+        if any(is_held := [bool(stopper) for stopper in profile._stoppers]):
+            label = "another unknown's bound holds it"
+            axes.plot(values[is_held], fall[is_held], "x", color=canvas.GREY, label=label)
         axes.axhline(_FALL_OF_95_PERCENT, color=canvas.GREY, ls="--", lw=1, label="95% limit")
         if values[0] > 0 and values[-1] > 30 * values[0]:
             axes.set_xscale("log")

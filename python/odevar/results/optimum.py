@@ -10,16 +10,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from odevar.base.checks import choice, finite_number, shown
-from odevar.definition.population import has_random_effects
+from odevar.base.checks import shown
 from odevar.diagnostics.optimum_checks import check_profiles
 from odevar.exceptions import InferenceWarning, InputError
-from odevar.optimiser import searching
-from odevar.optimiser.population import profile_population
-from odevar.optimiser.record import OptimumRecord, ProfileRecord, confirmations
+from odevar.optimiser import exploring
+from odevar.optimiser.record import (
+    Mode,
+    OptimumRecord,
+    check_profiled,
+    confirmations,
+    estimated,
+)
 from odevar.plots import Experiments, Names
-from odevar.results.optimum_summary import OptimumSummary, estimates
+from odevar.results.optimum_summary import OptimumSummary
 from odevar.results.prediction import Prediction
+from odevar.results.profile import Profile
 from odevar.results.result import Result
 from odevar.runtime.files import atomic_write
 from odevar.runtime.resources import thread_count
@@ -33,27 +38,6 @@ if TYPE_CHECKING:
 _MOST_PROFILES = 16  # in one figure, unless they are named
 
 
-class Profile(ProfileRecord):
-    """The best fit at each of the `values` of the unknown `name`.
-
-    `log_likelihood` is that fit's, `fall` is how far the objective lies below the optimum's, and
-    `params` maps each unknown to its value there.
-    """
-
-    def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The likelihood-ratio interval. An end is infinite if the prior's bound comes first."""
-        level = finite_number(level, "level")
-        if not 0 < level <= 0.999:
-            raise InputError(f"level is a share of at most 0.999, such as 0.95, not {level:g}.")
-        return searching.interval(self, level)
-
-    def __repr__(self) -> str:
-        low, high = self.interval()
-        return (
-            f"Profile({self.name!r}, {len(self.values)} points, 95% from {low:.4g} to {high:.4g})"
-        )
-
-
 class Optimum(OptimumRecord):
     """The best fit that `ov.optimize` found. `ov.load` opens a saved one.
 
@@ -62,6 +46,7 @@ class Optimum(OptimumRecord):
         sd: Its standard error, from Fisher's information; inf if the data leave it open.
         correlation: Of the estimates, as a matrix in the order of `params`.
         log_likelihood: At `params`.
+        modes: The separate optima that fit about as well, best first.
         starts: Every start's final log likelihood, best first by the objective; -inf if it failed.
         start_params: Each unknown's final value in every start, in that order.
         converged: Whether the best start came to rest.
@@ -83,41 +68,53 @@ class Optimum(OptimumRecord):
     [0.46, 0.54]
     """
 
+    @property
+    def modes(self) -> list[Mode]:
+        """The separate optima that the starts found within 1.92 of the best, best first.
+
+        Each has `params` and `log_likelihood`. A ridge, straight or curved, is one mode.
+        """
+        return list(exploring.examination(self).modes)
+
     def summary(self) -> OptimumSummary:
         """Estimates and standard errors, with plain words on what the data do not determine."""
         return OptimumSummary(self)
 
     def profile(self, name: str, *, threads: int | None = None) -> Profile:
-        """The profile likelihood of one unknown, out to its 99.9% limits or its prior's bounds.
+        """The profile likelihood of an unknown, or of a named quantity of the unknowns.
 
-        Unlike `sd`, it holds where the likelihood is far from Gaussian. It warns if it finds a
-        better fit.
+        It goes out to the 99.9% limits or the priors' bounds, through every mode. Unlike `sd`, it
+        holds where the likelihood is far from Gaussian. It warns if it finds a better fit.
         """
-        return Profile(**vars(self._profiles_of([choice(name, "name", self.params)], threads)[0]))
+        return self._profiles_of([name], threads)[0]
 
     def predict(
         self,
         t: ArrayLike | None = None,
         *,
         experiment: Any = None,
+        uncertain: bool = False,
         draws: int = 1000,
         seed: Seed = None,
         threads: int | None = None,
     ) -> Prediction:
         """The trajectory at `params`, with `draws` new observations; see `Result.predict`.
 
-        The bands hold the noise, and not the parameters' uncertainty: `ov.fit` gives that.
+        The bands hold the noise alone. With `uncertain` they hold the parameters' uncertainty too:
+        each draw has its own values, from all that fit about as well, within the priors' bounds.
         """
-        point = self._as_result()
+        point = self._as_result(uncertain, threads)
         return point.predict(t, experiment=experiment, draws=draws, seed=seed, threads=threads)
 
     def simulation_table(self, path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         """The table of `ov.simulation_table` at `params`, which is also written to any `path`."""
         return table_at(self.problem, self.params, path)
 
-    def plot_fit(self, names: Names = None, *, experiment: Experiments = None) -> Figure:
-        """The data, with the best fit and a band for the noise. `names` may add states."""
-        return self._as_result().plot_fit(names, experiment=experiment)
+    def plot_fit(
+        self, names: Names = None, *, experiment: Experiments = None, uncertain: bool = False
+    ) -> Figure:
+        """The data, with the best fit and the bands of `predict`. `names` may add states."""
+        return self._as_result(uncertain, None).plot_fit(names, experiment=experiment)
 
     def plot_starts(self) -> Figure:
         """The waterfall plot: how far each start ended below the best. A step is an optimum."""
@@ -126,17 +123,18 @@ class Optimum(OptimumRecord):
         return plot_starts(self)
 
     def plot_profiles(self, names: Names = None, *, threads: int | None = None) -> Figure:
-        """The profile likelihoods of the named unknowns, or of the first 16."""
+        """The profiles of the named unknowns and quantities, or of the first 16 unknowns."""
         from odevar.plots.choosing import checked_names
         from odevar.plots.optimum import plot_profiles
 
-        known = list(estimates(self).params)
-        kept = known[:_MOST_PROFILES] if names is None else checked_names(names, known, "unknown")
-        is_cut = names is None and len(kept) < len(known)
-        note = (
-            f"{len(kept)} of {len(known):,} unknowns; choose others with names=" if is_cut else ""
-        )
-        return plot_profiles(self, self._profiles_of(kept, threads), [note])
+        unknowns, notes = estimated(self.problem), []
+        if names is not None:
+            kept = checked_names(
+                names, [*self.params, *self.problem.derived_names], "unknown or named quantity"
+            )
+        elif len(kept := unknowns[:_MOST_PROFILES]) < len(unknowns):
+            notes = [f"{len(kept)} of {len(unknowns):,} unknowns; choose others with names="]
+        return plot_profiles(self, self._profiles_of(kept, threads), notes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a file, with the problem and its data, that `ov.load` reads."""
@@ -145,27 +143,42 @@ class Optimum(OptimumRecord):
         with atomic_write(path) as temporary:
             temporary.write_bytes(optimum_content(self))
 
-    def _profiles_of(self, names: Sequence[str], threads: int | None) -> list[ProfileRecord]:
-        if has_random_effects(self.problem):
-            for name in set(names) - self._profiles.keys():
-                self._profiles[name] = profile_population(self, name, thread_count(threads))
-        profiles = searching.profiles(self, names, thread_count(threads))
+    def _profiles_of(self, names: Sequence[str], threads: int | None) -> list[Profile]:
+        check_profiled(self.problem, names)
+        profiles = exploring.profiles(self, names, thread_count(threads))
         for message in check_profiles(profiles):
             warnings.warn(message, InferenceWarning, stacklevel=3)
-        return profiles
+        return [Profile(**vars(profile)) for profile in profiles]
 
-    def _as_result(self) -> Result:
-        """A posterior of one draw."""
-        draws = {name: np.array([value]) for name, value in self.params.items()}
-        settings = {"particles": 1, "seed": self.seed}
+    def _as_result(self, uncertain: bool, threads: int | None) -> Result:
+        """A posterior of the best fit alone, or of sets that fit about as well."""
+        if not isinstance(uncertain, bool | np.bool_):
+            raise InputError(f"uncertain must be True or False, not {shown(uncertain)}.")
+        sets, is_settled = np.array([[*self.params.values()]]), True
+        if uncertain:
+            sets, is_settled = exploring.plausible_sets(self, thread_count(threads))
+        if not is_settled:
+            warnings.warn(
+                "The draws of the parameters were still spreading when their share of work ran "
+                "out, so the bands may be too narrow. ov.fit(problem, start=this optimum) goes on "
+                "for longer.",
+                InferenceWarning,
+                stacklevel=3,
+            )
+        draws = dict(zip(self.params, sets.T, strict=True))
+        settings, solver = (
+            {"particles": len(sets), "seed": self.seed},
+            exploring.uncapped_solver(self),
+        )
         return Result(
-            "fit", self.problem, self.solver, self.error, settings, draws, {}, np.nan, None, {}
+            "fit", self.problem, solver, self.error, settings, draws, {}, np.nan, None, {}
         )
 
     def __repr__(self) -> str:
+        modes = f", {count} separate modes" if (count := len(self.modes)) > 1 else ""
         return (
             f"Optimum({shown(tuple(self.params))}, log likelihood {self.log_likelihood:.3f}, "
-            f"reached by {confirmations(self):,} of {len(self.starts):,} starts)"
+            f"reached by {confirmations(self):,} of {len(self.starts):,} starts{modes})"
         )
 
     def _repr_html_(self) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odevar.base.arrays import Floats
-from odevar.spec import OPERATIONS, ExperimentSpec, GraphSpec
+from odevar.spec import OPERATIONS, ExperimentSpec, GraphSpec, ProblemSpec
 from odevar.symbolic.graph import BINARY, UNARY
 
 _OPERANDS = dict.fromkeys([*UNARY, "table"], 1) | dict.fromkeys(BINARY, 2) | {"where": 3}
@@ -26,6 +26,16 @@ def _reached(graph: GraphSpec, outputs: Iterable[int]) -> list[tuple[str, int, i
 
 def states_read(graph: GraphSpec, outputs: Iterable[int]) -> set[int]:
     return {index for operation, index, _ in _reached(graph, outputs) if operation == "state"}
+
+
+def noise_unknowns(spec: ProblemSpec) -> list[int]:
+    """The places of those that the noise's spread reads, and neither its mean nor the dynamics."""
+    spreads, means = set[int](), set[int]()
+    for each in spec.experiments:
+        others = [*each.arguments[:, 0], *each.rhs, *each.initial]
+        for found, outputs in ((spreads, each.arguments[:, 1]), (means, others)):
+            found |= {k for kind, k, _ in _reached(each.graph, outputs) if kind == "parameter"}
+    return sorted(spreads - means)
 
 
 def varies_by_row(graph: GraphSpec, outputs: Iterable[int]) -> bool:

@@ -9,10 +9,18 @@ import numpy as np
 from odevar.base.arrays import Floats
 from odevar.base.checks import choice, positive_integer
 from odevar.base.version import VERSION
-from odevar.definition import documents
-from odevar.definition.population import has_random_effects, shared_unknowns
+from odevar.definition import Problem, documents
 from odevar.engine.unknowns import check_error
-from odevar.optimiser.record import OBJECTIVES, OptimumRecord
+from odevar.optimiser.exploring import examination
+from odevar.optimiser.record import (
+    OBJECTIVES,
+    Examination,
+    Mode,
+    OptimumRecord,
+    ProfileRecord,
+    estimated,
+    estimated_quantities,
+)
 from odevar.storage.json_values import from_json, to_json
 from odevar.storage.layout import OPTIMUM_FORMAT, OPTIMUM_MARK, seal
 
@@ -39,6 +47,8 @@ def optimum_content(optimum: OptimumRecord) -> bytes:
         "correlation": to_json(optimum.correlation),
         "converged": optimum.converged,
         "warnings": optimum.warnings,
+        "examination": _examination_to_dict(optimum),
+        "profiles": [_profile_to_dict(profile) for profile in optimum._profiles.values()],
     }
     text = np.frombuffer(json.dumps(document, allow_nan=False).encode("ascii"), np.uint8)
     root = xr.Dataset({"document": ("document_byte", text)}, attrs={OPTIMUM_MARK: OPTIMUM_FORMAT})
@@ -54,16 +64,16 @@ def optimum_from(saved: dict[str, Any]) -> OptimumRecord:
     if saved["names"] != names:
         raise ValueError("its names are not the problem's unknowns")
     count = len(from_json(saved["starts"]))
-    estimated = len(shared_unknowns(problem) if has_random_effects(problem) else names)
+    size = len(estimated(problem))
 
     def array(key: str, *shape: int) -> Floats:
-        return np.asarray(from_json(saved[key]), dtype=np.float64).reshape(shape)
+        return _array(saved[key], *shape)
 
     def by_name(values: Floats) -> dict[str, float]:
         return dict(zip(names, values.tolist(), strict=True))
 
     ends, starts = array("start_params", len(names), count), array("starts", count)
-    return OptimumRecord(
+    optimum = OptimumRecord(
         problem=problem,
         solver=documents.solver_from_dict(saved["solver"]),
         error=error,
@@ -71,7 +81,7 @@ def optimum_from(saved: dict[str, Any]) -> OptimumRecord:
         seed=positive_integer(saved["seed"], "The stored seed", minimum=0),
         params=by_name(ends[:, 0]),
         sd=by_name(array("sd", len(names))),
-        correlation=array("correlation", estimated, estimated),
+        correlation=array("correlation", size, size),
         log_likelihood=float(starts[0]),
         starts=starts,
         start_params=dict(zip(names, ends, strict=True)),
@@ -79,4 +89,76 @@ def optimum_from(saved: dict[str, Any]) -> OptimumRecord:
         converged=bool(saved["converged"]),
         warnings=[str(warning) for warning in saved["warnings"]],
         _sd_alone=by_name(array("sd_alone", len(names))),
+    )
+    if "examination" in saved:  # format 1 has neither
+        optimum._examination = _examination_from(saved["examination"], optimum)
+        profiles = (_profile_from(each, problem) for each in saved["profiles"])
+        optimum._profiles = {profile.name: profile for profile in profiles}
+    return optimum
+
+
+def _array(saved: Any, *shape: int) -> Floats:
+    return np.asarray(from_json(saved), dtype=np.float64).reshape(shape)
+
+
+def _examination_to_dict(optimum: OptimumRecord) -> dict[str, Any]:
+    seen = examination(optimum)
+    is_reported = np.array_equal(seen.correlation, optimum.correlation)
+    modes = [[*mode.params.values(), mode.log_likelihood, mode.height] for mode in seen.modes]
+    return {
+        "modes": to_json(modes),
+        "sd": to_json(seen.sd),
+        "sd_alone": to_json(seen.sd_alone),
+        "correlation": None if is_reported else to_json(seen.correlation),
+        "quantity_sd": to_json([*seen.quantity_sd.values()]),
+        "falls": to_json(seen.falls),
+        "gain_if_accurate": to_json(seen.gain_if_accurate),
+    }
+
+
+def _examination_from(saved: dict[str, Any], optimum: OptimumRecord) -> Examination:
+    size, quantities = len(optimum.correlation), estimated_quantities(optimum.problem)
+    modes = [
+        Mode(dict(zip(optimum.params, values, strict=True)), log_likelihood, height)
+        for *values, log_likelihood, height in _array(
+            saved["modes"], -1, len(optimum.params) + 2
+        ).tolist()
+    ]
+    if not modes:
+        raise ValueError("it has no mode")
+    correlation = saved["correlation"]
+    return Examination(
+        modes=modes,
+        sd=_array(saved["sd"], size),
+        sd_alone=_array(saved["sd_alone"], size),
+        correlation=optimum.correlation if correlation is None else _array(correlation, size, size),
+        quantity_sd=dict(zip(quantities, _array(saved["quantity_sd"], -1).tolist(), strict=True)),
+        falls=_array(saved["falls"], size, 2),
+        gain_if_accurate=float(from_json(saved["gain_if_accurate"])),
+    )
+
+
+def _profile_to_dict(profile: ProfileRecord) -> dict[str, Any]:
+    rows = [profile.values, profile.log_likelihood, profile.fall, *profile.params.values()]
+    return {
+        "name": profile.name,
+        "table": to_json(np.array(rows)),
+        "stoppers": profile._stoppers,
+        "is_lost": profile._is_lost,
+    }
+
+
+def _profile_from(saved: dict[str, Any], problem: Problem) -> ProfileRecord:
+    values, log_likelihood, fall, *params = _array(saved["table"], 3 + len(problem.priors), -1)
+    stoppers, (is_lost_below, is_lost_above) = saved["stoppers"], saved["is_lost"]
+    if not np.isfinite(fall).any() or len(stoppers) not in (0, len(values)):
+        raise ValueError("a profile is incomplete")
+    return ProfileRecord(
+        name=choice(saved["name"], "A stored profile", [*problem.priors, *problem.derived_names]),
+        values=values,
+        log_likelihood=log_likelihood,
+        fall=fall,
+        params=dict(zip(problem.priors, params, strict=True)),
+        _stoppers=tuple(map(str, stoppers)),
+        _is_lost=(bool(is_lost_below), bool(is_lost_above)),
     )

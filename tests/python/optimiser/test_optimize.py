@@ -147,7 +147,9 @@ def test_priors_that_name_each_other_give_the_gaussian_posterior():
 )
 def test_a_fit_that_would_leave_the_prior_ends_on_its_bound(prior, bound, side):
     y = 3 - 0.2 * T
-    best = ov.optimize(problem_of(LINE, y, ov.Normal("x", 0.1), {"a": WIDE, "b": prior}), seed=1)
+    problem = problem_of(LINE, y, ov.Normal("x", 0.1), {"a": WIDE, "b": prior})
+    with pytest.warns(ov.InferenceWarning, match="does not fit.*the prior's bound on b"):
+        best = ov.optimize(problem, seed=1)
     assert best.params == {"a": pytest.approx(np.mean(y - bound * T)), "b": bound}
     assert f"b on the prior's {side} bound" in " ".join(best.summary().notes)
     assert np.isinf(best.profile("b").interval()[side == "upper"])
@@ -216,7 +218,8 @@ def test_under_kalman_error_the_sd_counts_the_solvers_error():
     curvature = np.linalg.lstsq(terms, falls)[0][[[0, 1], [1, 2]]]
     # Fisher's information is the curvature's mean over data sets, and this is one data set.
     np.testing.assert_allclose(np.diag(np.linalg.inv(curvature)) ** 0.5, 1, rtol=0.25)
-    assert best.sd["k"] > 1.3 * ov.optimize(problem, start=best).sd["k"]
+    with pytest.warns(ov.InferenceWarning, match="too coarse"):
+        assert best.sd["k"] > 1.3 * ov.optimize(problem, start=best).sd["k"]
 
 
 def test_correlated_noise_gives_generalised_least_squares():
@@ -261,7 +264,8 @@ def test_a_start_alone_climbs_its_own_hill_and_a_lone_best_start_warns():
     problem = problem_of(
         model, np.cos(7.3 * t), ov.Normal("x", 0.02), {"w": stats.uniform(0, 30)}, t
     )
-    local = ov.optimize(problem, start={"w": 3.0})
+    with pytest.warns(ov.InferenceWarning, match="does not fit.*ended on a poor optimum"):
+        local = ov.optimize(problem, start={"w": 3.0})
     assert len(local.starts) == 1
     assert abs(local.params["w"] - 3) < 1
     with pytest.warns(ov.InferenceWarning, match="Only one of 2 starts"):

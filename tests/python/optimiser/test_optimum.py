@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 import odevar as ov
 from odevar.cli.commands import app
+from optimum_problems import twins
 
 T = np.linspace(0.5, 4, 8)
 Y = np.array([1.62, 0.83, 0.81, 0.33, 0.48, 0.11, 0.27, 0.05])
@@ -113,8 +114,8 @@ def test_it_survives_a_file_and_a_pickle(best, tmp_path):
         ov.load(tmp_path / "cut.nc")
     (tmp_path / "later.nc").write_bytes(content[: content.rindex(b"odevar sha256")])
     with h5py.File(tmp_path / "later.nc", "r+") as file:
-        file.attrs["odevar_optimum_format"] = 2
-    with pytest.raises(ov.InputError, match="format 2, from a later odevar"):
+        file.attrs["odevar_optimum_format"] = 3
+    with pytest.raises(ov.InputError, match="format 3, from a later odevar"):
         ov.load(tmp_path / "later.nc")
 
 
@@ -131,18 +132,40 @@ def test_a_file_of_format_1_opens_whole():
         profile.log_likelihood, [*map(exact_profile, profile.values)], atol=2e-3
     )
     assert "area" in str(stored.summary())
+    assert [mode.params for mode in stored.modes] == [stored.params]
+    low, high = stored.profile("area").interval()
+    band = stored.predict([1], uncertain=True, threads=1).band("area")
+    np.testing.assert_allclose(np.ravel(band), [low, high], rtol=0.15)
+
+
+def test_a_file_of_format_2_keeps_its_modes_and_profiles(tmp_path):
+    stored = ov.load(Path(__file__).parents[1] / "stored" / "optimum_format_2.nc")
+    stored.save(tmp_path / "again.nc")
+    for each in (stored, ov.load(tmp_path / "again.nc")):
+        assert each._examination and [*each._profiles] == ["ka", "clearance"]
+        np.testing.assert_allclose(sorted([*m.params.values()] for m in each.modes), twins(), 1e-3)
+        assert len(each.profile("ka").intervals()) == 2
+        low, high = each.profile("clearance").interval()
+        assert low < twins()[0][1] * twins()[0][2] < high < 1.1 * low
+        assert "2 separate optima" in str(each.summary())
 
 
 def test_the_command_writes_the_fit_that_python_finds(tmp_path):
     runner = CliRunner()
     runner.invoke(app, ["init", "influenza", str(tmp_path)])
     file = tmp_path / "problem.toml"
-    run = runner.invoke(app, ["optimize", str(file), "--starts", "6", "--seed", "3", "--profiles"])
+    run = runner.invoke(
+        app, ["optimize", str(file), "--starts", "6", "--seed", "3", "--profiles", "--uncertain"]
+    )
     assert run.exit_code == 0, run.output
     out = tmp_path / "problem-optimize"
     names = {"summary.csv", "optimum.nc", "starts.png", "fit.png", "profiles.png"}
     assert {each.name for each in out.iterdir()} == names
     direct = ov.optimize(ov.read_problem(file), starts=6, seed=3)
     assert ov.load(out / "optimum.nc").params == direct.params
+    assert [*ov.load(out / "optimum.nc")._profiles] == [*direct.params]
+    assert repr(direct.profile("beta")) in run.output
+    wrong = runner.invoke(app, ["optimize", str(file), "--profile", "betta"])
+    assert "Did you mean 'beta'" in str(wrong.exception)
     table = pd.read_csv(out / "summary.csv", index_col="parameter")
     assert table.loc["beta", "sd"] == pytest.approx(direct.sd["beta"])

@@ -2,57 +2,9 @@
 #pragma once
 
 #include "odevar/optimize/search.hpp"
+#include "odevar/optimize/uncertainty.hpp"
 
 namespace odevar {
-
-struct Uncertainty {
-  Eigen::VectorXd sd;     // infinite for an unknown that the data leave open
-  Eigen::VectorXd alone;  // the sd if all the others were known
-  Eigen::MatrixXd correlation;
-};
-
-// The inverse of an information matrix that may be singular. `spans` are changes that count as
-// large.
-inline Uncertainty uncertainty_of(const Eigen::MatrixXd& information,
-                                  const Eigen::VectorXd& spans) {
-  // Far above the square of the slopes' error, and far below what is of any use to know.
-  constexpr double kRidge = 1e-10;
-  constexpr double kLeastEffect = 1e-3;  // of a whole span, in sds
-  const Index d = spans.size();
-  Uncertainty out{Eigen::VectorXd::Constant(d, kInfinity), Eigen::VectorXd::Constant(d, kInfinity),
-                  Eigen::MatrixXd::Identity(d, d)};
-  for (Index k = 0; k < information.rows(); ++k) {
-    const double root = std::sqrt(information(k, k));
-    if (root * spans[k] > kLeastEffect) out.alone[k] = 1 / root;
-  }
-  Eigen::MatrixXd scaled = out.correlation;
-  for (Index j = 0; j < d; ++j) {
-    for (Index i = 0; i < j; ++i) {
-      if (std::isfinite(out.alone[i] * out.alone[j]))
-        scaled(j, i) = scaled(i, j) = information(i, j) * out.alone[i] * out.alone[j];
-    }
-  }
-  // A variance that depends on the ridge is one that only the ridge holds.
-  for (double ridge = kRidge; ridge < 1e3; ridge *= 100) {
-    const Eigen::MatrixXd identity = Eigen::MatrixXd::Identity(d, d);
-    Eigen::MatrixXd inverses[2];
-    for (int i = 0; i < 2; ++i) {
-      const Eigen::LLT<Eigen::MatrixXd> cholesky(
-          Eigen::MatrixXd(scaled + (1 + 3 * i) * ridge * identity));
-      if (cholesky.info() == Eigen::Success) inverses[i] = cholesky.solve(identity);
-    }
-    if (inverses[0].size() == 0 || inverses[1].size() == 0) continue;
-    const Eigen::MatrixXd& inverse = inverses[0];
-    for (Index j = 0; j < d; ++j) {
-      if (inverse(j, j) < 1.5 * inverses[1](j, j))
-        out.sd[j] = out.alone[j] * std::sqrt(inverse(j, j));
-      for (Index i = 0; i < d; ++i)
-        out.correlation(i, j) = inverse(i, j) / std::sqrt(inverse(i, i) * inverse(j, j));
-    }
-    break;
-  }
-  return out;
-}
 
 struct Optimum {
   std::vector<Summit> starts;  // where each ended, best first; empty if none could be solved
@@ -116,10 +68,8 @@ ODEVAR_ENTRY Optimum conclude(Ascents& ascents, std::vector<Summit> summits) {
   if (summits[0].height == -kInfinity) return {};
   Ascent& ascent = ascents.under(solver);
   ascent.touch_zero(summits[0]);
-  Eigen::VectorXd spans = summits[0].at.cwiseAbs();
-  for (Index k = 0; k < spans.size(); ++k)
-    spans[k] = std::max(spans[k], ascent.linear.axes[k].width);
-  const Uncertainty uncertainty = uncertainty_of(ascent.information(summits[0].at), spans);
+  const Uncertainty uncertainty = uncertainty_of(ascent.information(summits[0].at),
+                                                 detail::spans_at(ascent.linear, summits[0].at));
   return {std::move(summits), uncertainty, solver};
 }
 #endif

@@ -1,0 +1,106 @@
+// What must be known of a best fit before anything is said about it.
+#pragma once
+
+#include "odevar/optimize/separate_optima.hpp"
+
+namespace odevar {
+
+struct OptimumReport {
+  std::vector<Summit> modes;  // see separate_optima
+  Uncertainty of_data;        // from the likelihood alone, whatever the objective
+  Eigen::VectorXd quantity_sd = {};
+  // (2, unknowns): how far the height falls two sds below and above each, with the others following
+  // in a line. That is 2 if it is Gaussian, and no profile falls further. An sd above the value
+  // is taken on the log scale, if the prior is. NaN where this was not tried.
+  Eigen::MatrixXd falls = {};
+  // What an accurate solver gains by leaving the best fit, if that is a coarse solver's.
+  double gain_if_accurate = 0;
+};
+
+// `summits` are best first, and `uncertainty` is the first one's. `quantities` may be empty.
+ODEVAR_ENTRY OptimumReport examine(Ascents& ascents, const std::vector<Summit>& summits,
+                                   const Uncertainty& uncertainty,
+                                   const QuantityMap& quantities = {});
+
+#if ODEVAR_DEFINES(OPTIMUM)
+namespace detail {
+
+// The point that lies `reach` sds from `best` in unknown k. The unknowns that can follow it on the
+// log scale do so if `on_logs`. Empty if it is beyond k's bounds.
+inline Eigen::VectorXd sds_away(const Ascent& ascent, const Eigen::VectorXd& best,
+                                const Uncertainty& spread, Index k, double reach, bool on_logs) {
+  Eigen::VectorXd at = best;
+  for (Index j = 0; j < at.size(); ++j) {
+    if (!std::isfinite(spread.sd[j])) continue;
+    const double move = reach * spread.correlation(j, k) * spread.sd[j];
+    const bool wants_logs =
+        j != k ? on_logs : ascent.unknowns.each[k].is_on_logs() && spread.sd[k] >= best[k];
+    const bool is_logged = wants_logs && ascent.logged.is_logged(j) && best[j] != 0;
+    at[j] = is_logged ? best[j] * std::exp(move / best[j]) : best[j] + move;
+  }
+  const Eigen::VectorXd inside = ascent.linear.clamp(at);
+  return inside[k] == at[k] && inside.allFinite() ? inside : Eigen::VectorXd();
+}
+
+inline Eigen::MatrixXd falls_around(Ascent& ascent, const Eigen::VectorXd& best,
+                                    const Uncertainty& spread) {
+  constexpr std::size_t kMostTried = 32;  // the vaguest, which are the least Gaussian
+  std::vector<Index> tried = those(best.size(), [&](Index k) { return spread.sd[k] < kInfinity; });
+  const Eigen::VectorXd vagueness =
+      spread.sd.array() / (best.array().abs() + spread.sd.array() + 1e-300);
+  std::stable_sort(tried.begin(), tried.end(),
+                   [&](Index a, Index b) { return vagueness[a] > vagueness[b]; });
+  tried.resize(std::min(tried.size(), kMostTried));
+  Eigen::MatrixXd falls = Eigen::MatrixXd::Constant(2, best.size(), kNaN);
+  std::vector<Eigen::VectorXd> points{best};
+  std::vector<double*> places{nullptr};
+  for (const Index k : tried) {
+    for (const int side : {0, 1}) {
+      for (const bool on_logs : {false, true}) {
+        Eigen::VectorXd at = sds_away(ascent, best, spread, k, side ? 2 : -2, on_logs);
+        if (at.size() == 0) continue;
+        points.push_back(std::move(at));
+        places.push_back(&falls(side, k));
+      }
+    }
+  }
+  const std::vector<double> heights = heights_at(ascent.on_values, points);
+  for (std::size_t i = 1; i < points.size(); ++i)
+    *places[i] = std::fmin(*places[i], heights[0] - heights[i]);
+  return falls;
+}
+
+inline double gain_if_accurate(const Ascents& ascents, const Eigen::VectorXd& best) {
+  if (ascents.given.step == 0 && ascents.given.rtol <= kCarefulRtol) return 0;
+  Ascents accurate(ascents.densities, {}, ascents.unknowns, ascents.objective, ascents.workers);
+  Ascent& ascent = accurate.under(accurate.solver_for(best, kCarefulRtol));
+  const double before = ascent.height_at(best);
+  return before > -kInfinity ? ascent.run({{best}}, {kSameHeight, 5})[0].height - before : 0;
+}
+
+}  // namespace detail
+
+ODEVAR_ENTRY OptimumReport examine(Ascents& ascents, const std::vector<Summit>& summits,
+                                   const Uncertainty& uncertainty, const QuantityMap& quantities) {
+  OptimumReport out{separate_optima(ascents, summits, uncertainty), uncertainty};
+  const Eigen::VectorXd& best = summits[0].at;
+  const SolverRequest solver = detail::roaming_solver(ascents, best);
+  Ascent& ascent = ascents.under(solver);
+  const Eigen::VectorXd spans = detail::spans_at(ascent.linear, best);
+  out.falls = detail::falls_around(ascent, best, uncertainty);
+  if (quantities) {
+    const Eigen::VectorXd gaps = detail::gaps_at(ascent.linear, best, uncertainty.alone);
+    const Eigen::MatrixXd slopes = detail::slopes_of(quantities, best, gaps);
+    out.quantity_sd = uncertainty_of(ascent.information(best), spans, slopes).of_quantities;
+  }
+  if (ascents.objective != Objective::likelihood) {
+    Ascents plain(ascents.densities, ascents.given, ascents.unknowns, Objective::likelihood,
+                  ascents.workers);
+    out.of_data = uncertainty_of(plain.under(solver).information(best), spans);
+  }
+  out.gain_if_accurate = detail::gain_if_accurate(ascents, best);
+  return out;
+}
+#endif
+
+}  // namespace odevar

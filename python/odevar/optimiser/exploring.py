@@ -1,0 +1,158 @@
+"""What lies around a best fit: other optima, profiles, and sets that fit about as well.
+
+Each is computed once, and kept in the record.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from odevar.base.arrays import Floats
+from odevar.definition import Solver
+from odevar.definition.population import has_random_effects
+from odevar.engine.climbing import Climbing, Summits
+from odevar.engine.surroundings import Surroundings
+from odevar.exceptions import InputError
+from odevar.optimiser.population import profile_population
+from odevar.optimiser.record import (
+    Examination,
+    Mode,
+    OptimumRecord,
+    ProfileRecord,
+    estimated,
+    estimated_quantities,
+)
+from odevar.runtime.seeds import derived_seed
+
+
+def examination(optimum: OptimumRecord, threads: int = 1) -> Examination:
+    if optimum._examination is None and has_random_effects(optimum.problem):
+        optimum._examination = examine_population(optimum)
+    if optimum._examination is None:
+        optimum._examination = _Explorer(optimum, threads).examine()
+    return optimum._examination
+
+
+def examine_population(optimum: OptimumRecord) -> Examination:
+    """From the curvature alone, as the core does not climb a marginal likelihood."""
+    names = estimated(optimum.problem)
+    values, sd, alone = (
+        np.array([each[n] for n in names])
+        for each in (optimum.params, optimum.sd, optimum._sd_alone)
+    )
+    gaps = 1e-6 * np.minimum(sd, np.where(values == 0, 1.0, np.abs(values)))
+    sets = np.column_stack([values, values[:, None] + np.diag(gaps)])
+    others = {name: np.full(sets.shape[1], value) for name, value in optimum.params.items()}
+    derived, spreads = optimum.problem.derived(others | dict(zip(names, sets, strict=True))), {}
+    for name in estimated_quantities(optimum.problem):
+        read = (changes := derived[name][1:] - derived[name][0]) != 0
+        effects, spreads[name] = changes[read] / gaps[read] * sd[read], np.inf
+        if np.isfinite(effects).all():
+            spreads[name] = (
+                max(effects @ optimum.correlation[np.ix_(read, read)] @ effects, 0) ** 0.5
+            )
+    best = Mode(dict(optimum.params), optimum.log_likelihood, float(optimum.heights[0]))
+    falls = np.full((len(names), 2), np.nan)
+    return Examination([best], sd, alone, optimum.correlation, spreads, falls, 0.0)
+
+
+def profiles(optimum: OptimumRecord, names: Sequence[str], threads: int) -> list[ProfileRecord]:
+    """Of unknowns and named quantities."""
+    if has_random_effects(optimum.problem):
+        for name in set(names) - optimum._profiles.keys():
+            optimum._profiles[name] = profile_population(optimum, name, threads)
+    if missing := [name for name in dict.fromkeys(names) if name not in optimum._profiles]:
+        optimum._profiles |= _Explorer(optimum, threads).profiles(missing)
+    return [optimum._profiles[name] for name in names]
+
+
+def plausible_sets(optimum: OptimumRecord, threads: int) -> tuple[Floats, bool]:
+    """As (sets, unknowns), and whether the sampler settled."""
+    if has_random_effects(optimum.problem):
+        raise InputError("uncertain=True is not for random effects. Use ov.fit.")
+    if optimum._plausible is None:
+        optimum._plausible = _Explorer(optimum, threads).draw(examination(optimum, threads).modes)
+    return optimum._plausible
+
+
+def uncapped_solver(optimum: OptimumRecord) -> Solver:
+    """The search's cap on steps suits only the best fit, and the span of the data."""
+    given = optimum.problem.solver
+    return dataclasses.replace(optimum.solver, max_steps=given.max_steps if given else None)
+
+
+def _table(values: Floats, heights: Any, log_likelihoods: Any) -> Floats:
+    """Of summits, as the core takes it."""
+    return np.column_stack([values, heights, log_likelihoods, np.ones((len(values), 2))])
+
+
+class _Explorer:
+    def __init__(self, optimum: OptimumRecord, threads: int) -> None:
+        self.optimum, self.names = optimum, estimated(optimum.problem)
+        with_prior = optimum.objective == "posterior"
+        self.climbing = Climbing(optimum.problem, optimum.error.spec(), with_prior, threads)
+        ends = np.transpose([optimum.start_params[name] for name in self.names])
+        summits = _table(ends, optimum.heights, optimum.starts)[np.isfinite(optimum.heights)]
+        sd, alone = ([each[n] for n in self.names] for each in (optimum.sd, optimum._sd_alone))
+        self.around = Surroundings(self.climbing.ascents, summits, sd, alone, optimum.correlation)
+
+    def examine(self) -> Examination:
+        optimum, quantities = self.optimum, estimated_quantities(self.optimum.problem)
+        found = self.around.examine(self._quantities(quantities) if quantities else None)
+        modes = [Mode(dict(optimum.params), optimum.log_likelihood, float(optimum.heights[0]))]
+        if len(found["modes"]) > 1:
+            others = Summits.of(found["modes"][1:])
+            facts = self.climbing.completed(others.values), others.log_likelihoods, others.heights
+            modes += [
+                Mode(dict(zip(optimum.params, values, strict=True)), log_likelihood, height)
+                for values, log_likelihood, height in zip(*(f.tolist() for f in facts), strict=True)
+            ]
+        return Examination(
+            modes=modes,
+            sd=found["sd"],
+            sd_alone=found["alone"],
+            correlation=found["correlation"],
+            quantity_sd=dict(zip(quantities, found["quantity_sd"].tolist(), strict=True)),
+            falls=found["falls"],
+            gain_if_accurate=found["gain"],
+        )
+
+    def profiles(self, names: Sequence[str]) -> dict[str, ProfileRecord]:
+        unknowns = [name for name in names if name in self.names]
+        walked = self.around.profiles([self.names.index(n) for n in unknowns]) if unknowns else []
+        found = dict(zip(unknowns, walked, strict=True))
+        found |= {n: self.around.profile_of(self._quantities([n])) for n in names if n not in found}
+        return {name: self._profile(name, each) for name, each in found.items()}
+
+    def draw(self, modes: Sequence[Mode]) -> tuple[Floats, bool]:
+        values = np.array([[mode.params[name] for name in self.names] for mode in modes])
+        table = _table(values, [m.height for m in modes], [m.log_likelihood for m in modes])
+        seed = derived_seed(self.optimum.seed, "plausible sets")
+        sets, is_settled = self.around.draw(table, seed)
+        return self.climbing.completed(sets, derived_seed(seed, "subjects")), is_settled
+
+    def _profile(self, name: str, found: dict[str, Any]) -> ProfileRecord:
+        summits = Summits.of(found["summits"])
+        values = self.climbing.completed(summits.values)
+        return ProfileRecord(
+            name=name,
+            values=found["values"],
+            log_likelihood=summits.log_likelihoods,
+            fall=found["falls"],
+            params=dict(zip(self.optimum.params, values.T, strict=True)),
+            _stoppers=tuple(self.names[k] if k >= 0 else "" for k in found["stoppers"]),
+            _is_lost=found["is_lost"],
+        )
+
+    def _quantities(self, names: Sequence[str]) -> Callable[[Floats], Floats]:
+        def evaluate(points: Floats) -> Floats:
+            values = {n: np.broadcast_to(v, len(points)) for n, v in self.optimum.params.items()}
+            with np.errstate(all="ignore"):
+                seen = self.optimum.problem.derived(
+                    values | dict(zip(self.names, points.T, strict=True))
+                )
+            return np.column_stack([seen[name] for name in names])
+
+        return evaluate
