@@ -8,6 +8,7 @@ import odevar as ov
 
 TIGHT = ov.Solver("rosenbrock", rtol=1e-11, max_steps=10**7)
 STEPS = np.array([2e-3, 1e-3, 5e-4])  # as shares of each value
+SHRINKINGS = (1, 0.1, 0.01)  # of those, until the differences are sure
 SCALE_AT_ZERO = 0.01
 TOLERANCE = 1e-3
 # A slope below this share of the largest is judged as if it were that large.
@@ -19,18 +20,26 @@ def random_directions(count, unknowns):
 
 
 def compared(problem, point, gradient, directions):
-    """The gradient's largest relative error along these directions, and the differences' own.
+    """The gradient's largest relative error along these directions, and the differences' own."""
+    found = []
+    for shrinking in SHRINKINGS:
+        with np.errstate(invalid="ignore"):
+            found.append(compared_at(shrinking * STEPS, problem, point, gradient, directions))
+        if found[-1]["doubt"] < TOLERANCE / 10:
+            break
+    return min(found, key=lambda each: np.nan_to_num(each["doubt"], nan=np.inf))
 
-    Richardson's rule on two pairs of central differences gives two values, whose gap is the latter.
-    """
+
+def compared_at(steps, problem, point, gradient, directions):
+    """Richardson's rule on two pairs of central differences gives two values, and so a doubt."""
     tight = copy.copy(problem)  # `replace` would lower the problem again
     tight.solver = TIGHT
     values = np.array([np.ravel(value)[0] for value in point.values()])
     moves = directions * np.where(values == 0, SCALE_AT_ZERO, np.abs(values))
-    sets = values + np.multiply.outer(np.outer([1, -1], STEPS), moves)
+    sets = values + np.multiply.outer(np.outer([1, -1], steps), moves)
     params = dict(zip(point, np.moveaxis(sets, -1, 0), strict=True))
     up, down = ov.log_likelihood(tight, params, threads=1, progress=False)
-    central = (up - down) / (2 * STEPS[:, None])
+    central = (up - down) / (2 * steps[:, None])
     coarse, fine = (4 * central[1:] - central[:-1]) / 3
     found = moves @ [gradient[name][0] for name in point]
     sizes = np.maximum(np.abs(fine), SMALL_SLOPE * np.abs(fine).max())

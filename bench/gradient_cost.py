@@ -32,25 +32,27 @@ def contest(problem, sets):
 
 def measure(case):
     problem = ov.read_petab(case.file)
-    sets, unknowns = published.sets_near(problem, problem.nominal, timing.BATCH), case.unknowns
-    nominal = ov.log_likelihood(problem, problem.nominal, threads=1)[0]
+    sets, batch = published.solvable_batch(problem)
+    count, unknowns = batch["count"], case.unknowns
     ov.gradient(problem, problem.nominal, threads=1)  # builds the tapes, which later calls reuse
     point = published.first(sets, 1)
     (_, gradient), one = contest(problem, point)
-    count = timing.batch_size(one[0])
-    (values, gradients), many = contest(problem, published.first(sets, count))
+    (values, gradients), many = contest(problem, sets)
     is_quick = 2 * len(differences.STEPS) * unknowns * many[0] / count < SECONDS_FOR_DIFFERENCES
     along = np.eye(unknowns) if is_quick else differences.random_directions(DIRECTIONS, unknowns)
     alone, among = ([each[name][0] for name in sets] for each in (gradient, gradients))
-    return differences.compared(problem, point, gradient, along) | {
-        "nominal": nominal,
-        "seconds": {"one set": one, "a batch": many / count},
-        "is_finite": np.isfinite([values, *gradients.values()]).all(),
-        "is_as_alone": np.allclose(among, alone, rtol=differences.TOLERANCE, atol=1e-6),
-        "by_differences": np.mean(gradients.by_differences),
-        "notes": list(gradients.notes),
-        "along": "each unknown" if is_quick else f"{DIRECTIONS} directions",
-    }
+    return (
+        differences.compared(problem, point, gradient, along)
+        | batch
+        | {
+            "seconds": {"one set": one, "a batch": many / count},
+            "is_finite": np.isfinite([values, *gradients.values()]).all(),
+            "is_as_alone": np.allclose(among, alone, rtol=differences.TOLERANCE, atol=1e-6),
+            "by_differences": np.mean(gradients.by_differences),
+            "notes": list(gradients.notes),
+            "along": "each unknown" if is_quick else f"{DIRECTIONS} directions",
+        }
+    )
 
 
 def row(case, found, verdict):
@@ -84,6 +86,7 @@ def main():
             continue
         print(row(case, found, verdict), flush=True)
         notes += [f"\n{case.name}: {note}" for note in found["notes"]]
+        notes += published.loss_notes(case.name, found)
     print(*notes, sep="\n", end="\n" * bool(notes))
     verdict.print_misses()
     return verdict.status()

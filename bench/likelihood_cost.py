@@ -23,7 +23,7 @@ from verdicts import Verdict, line, print_header
 RTOL, MOST_STEPS = 1e-8, 10**6
 MOST_OVER_NAMED, LEAST_MEAN_LEAD = 1.3, 30
 PATIENCE = 10  # times the default's time, for a named solver while none has answered
-AMICI_SETS, AMICI_SECONDS = 32, 1
+AMICI_SETS, AMICI_UNSOLVED_SETS, AMICI_SECONDS = 32, 4, 1
 HEADER = [
     *("problem", "best named", "default over named, one set", "a batch"),
     *("odevar, ms a set", "AMICI", "lead", "lead for one set", "largest gap"),
@@ -62,23 +62,18 @@ def fastest_method(problem, sets):
 
 def measure(case):
     problem = ov.read_petab(case.file)
-    sets = published.sets_near(problem, problem.nominal, timing.BATCH)
-    point, nominal = (
-        published.first(sets, 1),
-        ov.log_likelihood(problem, problem.nominal, threads=1),
-    )
+    sets, batch = published.solvable_batch(problem)
+    point, count = published.first(sets, 1), batch["count"]
     method = fastest_method(problem, point)
     _, one = timing.in_turns(likelihood(problem, point), likelihood(problem, point, method))
-    count = timing.batch_size(one[0])
-    sets = published.first(sets, count)
-    if count == timing.BATCH:
+    if count == published.BATCH:
         method = fastest_method(problem, sets)
     (values, _), many = timing.in_turns(
         likelihood(problem, sets), likelihood(problem, sets, method)
     )
     request = {"params": published.first(sets, AMICI_SETS), "rtol": RTOL, "seconds": AMICI_SECONDS}
-    return {
-        "nominal": nominal[0],
+    request["unsolved"] = published.first(batch["lost"], AMICI_UNSOLVED_SETS)
+    return batch | {
         "method": method,
         "values": values,
         "seconds": {"one set": one, "a batch": many / count},
@@ -95,7 +90,8 @@ def row(case, found, verdict):
     theirs, name = np.array(found["amici"]["values"]), case.name
     ours, solved = np.array(found["values"]), np.flatnonzero(np.isfinite(theirs))
     gap = np.abs(ours[solved] - theirs[solved]).max(initial=0)
-    verdict.check(np.isfinite(ours).all(), f"{name}: a set near the nominal values is not solved")
+    is_lost = ~np.isfinite(found["amici"]["unsolved"])
+    verdict.check(is_lost.all(), f"{name}: AMICI solves a set that odevar does not")
     verdict.check(solved.size, f"{name}: AMICI solves no set")
     verdict.check(agree(ours[solved], theirs[solved]), f"{name}: AMICI differs by {gap:.2g}")
     ratios = {kind: default / named for kind, (default, named) in found["seconds"].items()}
@@ -112,7 +108,7 @@ def row(case, found, verdict):
 def main():
     parser = published.argument_parser(__doc__)
     kept.add_options(parser)
-    options, verdict, results = parser.parse_args(), Verdict(), []
+    options, verdict, results, notes = parser.parse_args(), Verdict(), [], []
     harness.confine_to(1)
     print_header(HEADER)
     for case in published.chosen(options.names, options.problems):
@@ -122,11 +118,16 @@ def main():
             verdict.check(False, f"{case.name}: {error}")
             continue
         results.append(found)
+        notes += published.loss_notes(case.name, found)
         print(row(case, found, verdict), flush=True)
     if results:
         mean, alone = (geometric_mean(lead(r, k) for r in results) for k in ("a batch", "one set"))
         shown = verdict.marked(f"{mean:.3g}", mean >= LEAST_MEAN_LEAD, "the mean lead")
-        print(f"\nThe geometric mean of the lead is {shown}, and {alone:.2g} for one set.")
+        print(
+            f"\nThe geometric mean of the lead is {shown}, and {alone:.2g} for one set.",
+            *notes,
+            sep="\n",
+        )
     verdict.print_misses()
     return verdict.status()
 

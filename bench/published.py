@@ -9,9 +9,13 @@ from pathlib import Path
 import numpy as np
 
 import harness
+import odevar as ov
+import timing
 
 PROBLEMS = harness.BENCH.parents[1] / "shared" / "petab" / "benchmarks"
 SPREAD = 0.05  # of the log of each parameter, in the sets near the nominal values
+BATCH, SMALL_BATCH = 256, 32
+SLOW_SECONDS = 0.02  # for one likelihood; beyond this the batch is small
 
 
 @dataclass(frozen=True)
@@ -59,12 +63,37 @@ def chosen(names, folder=PROBLEMS):
 
 
 def sets_near(problem, centre, count):
-    """A longer batch begins with the sets of a shorter one."""
     factors = np.random.default_rng(1).lognormal(0, SPREAD, (count, len(problem.priors)))
     return {
         name: np.clip(centre[name] * factor, *prior.distribution.support())
         for (name, prior), factor in zip(problem.priors.items(), factors.T, strict=True)
     }
+
+
+def solvable_batch(problem):
+    """Sets near the nominal values, and a record. Those that blow up give way to the others."""
+
+    def likelihood(sets):
+        return ov.log_likelihood(problem, sets, threads=1, progress=False)
+
+    (nominal,) = likelihood(problem.nominal)
+    count = (
+        BATCH
+        if timing.timed(lambda: likelihood(problem.nominal))[1] < SLOW_SECONDS
+        else SMALL_BATCH
+    )
+    sets = sets_near(problem, problem.nominal, count)
+    is_solved = np.isfinite(likelihood(sets))
+    if not is_solved.any():
+        raise ov.InferenceError("no set near the nominal values can be solved")
+    lost = {name: values[~is_solved] for name, values in sets.items()}
+    record = {"nominal": nominal, "count": count, "share_lost": 1 - is_solved.mean(), "lost": lost}
+    return {name: np.resize(values[is_solved], count) for name, values in sets.items()}, record
+
+
+def loss_notes(name, found):
+    share = found["share_lost"]
+    return [f"\n{name}: {share:.0%} of the sets have no solution, and are left out."] * bool(share)
 
 
 def first(sets, count):

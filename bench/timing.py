@@ -7,8 +7,6 @@ import time
 import numpy as np
 
 SECONDS, MOST_TURNS = 0.5, 50  # of one contest
-BATCH, SMALL_BATCH = 256, 32
-SLOW_SECONDS = 0.02  # for one likelihood; beyond this the batch is small
 
 
 class TooSlowError(Exception):
@@ -43,7 +41,3 @@ def in_turns(*calls):
         answers, seconds = zip(*map(timed, calls), strict=True)
         turns.append(seconds)
     return answers, np.min(turns, axis=0)
-
-
-def batch_size(seconds_for_one):
-    return BATCH if seconds_for_one < SLOW_SECONDS else SMALL_BATCH
