@@ -29,6 +29,24 @@ Array<double> likelihood_in_turn(const Problem& problem, const py::iterable& spe
   return by_row ? rows : to_array(totals);
 }
 
+class BoundInTurn {
+ public:
+  BoundInTurn(const Problem& problem, const py::iterable& specs, int threads)
+      : workers_(interruptible(threads)),
+        likelihood_(problem, to_solvers(specs), NoError{}, workers_) {}
+
+  Array<double> evaluate(const Array<double>& sets) {
+    const Points points = to_points(sets);
+    std::vector<double> totals;
+    without_gil([&] { totals = likelihood_.explain(points).log_likelihood; });
+    return to_array(totals);
+  }
+
+ private:
+  Workers workers_;
+  LikelihoodInTurn likelihood_;
+};
+
 py::tuple trajectories_in_turn(const Problem& problem, const py::iterable& specs,
                                const py::object& spec, const Array<double>& sets,
                                std::uint64_t seed, int threads) {
@@ -63,6 +81,9 @@ void register_accuracy(py::module_& module) {
   module.def("with_stiff_fallback", [](const py::object& solver, const py::object& given) {
     return from_solvers(with_stiff_fallback(to_request(solver), to_request(given)));
   });
+  py::class_<BoundInTurn>(module, "LikelihoodInTurn", py::module_local())
+      .def(py::init<const Problem&, const py::iterable&, int>(), py::keep_alive<1, 2>())
+      .def("evaluate", &BoundInTurn::evaluate);
   module.def("with_method", &chosen_method);
   module.def("likelihood_in_turn", &likelihood_in_turn);
   module.def("trajectories_in_turn", &trajectories_in_turn);

@@ -22,7 +22,8 @@ inline SolverRequest to_request(const py::handle& spec) {
                         given("rtol", 0.0),
                         to_enum<Estimate>(given("estimate", std::string()), kEstimateNames),
                         given("atol", 0.0),
-                        given("max_steps", Index{0})};
+                        given("max_steps", Index{0}),
+                        py::hasattr(spec, "yields_to_implicit")};
   const std::string method = given("method", std::string());
   if (!method.empty()) request.method = to_enum<Method>(method, kMethodNames);
   return request;
@@ -36,6 +37,8 @@ inline py::object from_request(const SolverRequest& solver) {
   if (int(solver.estimate) > 0) given["estimate"] = kEstimateNames.begin()[int(solver.estimate)];
   if (solver.atol > 0) given["atol"] = solver.atol;
   if (solver.max_steps > 0) given["max_steps"] = solver.max_steps;
+  if (solver.yields_to_implicit)
+    return py::module_::import("odevar.engine.yielding").attr("YieldingSolver")(**given);
   return py::module_::import("odevar.definition").attr("Solver")(**given);
 }
 

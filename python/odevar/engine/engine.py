@@ -18,7 +18,7 @@ ACCURATE_RTOL: float = core.accurate_rtol
 
 
 def accurate_solvers() -> Sequence[Solver]:
-    """Each takes over the sets on which the one before ran out of steps."""
+    """Each takes over the sets that the one before found stiff, or could not finish."""
     return core.accurate_solvers(ACCURATE_RTOL, False)
 
 
@@ -42,6 +42,8 @@ class Engine:
         self.problem = core.Problem(spec)
         self.states = len(spec.experiments[0].rhs)
         self.rows = sum(len(experiment.times) for experiment in spec.experiments)
+        # Likelihoods that no call is using, by the solver that was asked for.
+        self.idle: dict[Solver | None, core.LikelihoodInTurn] = {}
 
     def check_room(self, error: ErrorSpec = NO_ERROR) -> None:
         # A block of 32 lanes holds up to 40 stages of the state and of each member.
@@ -59,6 +61,10 @@ class Engine:
 
     def likelihood(self, solver: Solver, error: ErrorSpec = NO_ERROR) -> core.Likelihood:
         return core.Likelihood(self.plan(solver, error), self.threads)
+
+    def likelihood_in_turn(self, solvers: Sequence[Solver]) -> core.LikelihoodInTurn:
+        self.check_room()
+        return core.LikelihoodInTurn(self.problem, solvers, self.threads)
 
     def gradient(self, solver: Solver | None, error: ErrorSpec = NO_ERROR) -> core.Gradient:
         self.check_room(error)

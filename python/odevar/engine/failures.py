@@ -21,6 +21,7 @@ class Cause(enum.IntEnum):
     BEFORE_START = 8
     INVALID_DELAY = 9
     SINGULAR = 10
+    UNDERFLOW = 11
 
 
 OUT_OF_REACH = (
@@ -28,11 +29,11 @@ OUT_OF_REACH = (
     "in (x < 20), may be chattering: smooth it, as in (1 + tanh((20 - x) / 0.1)) / 2."
 )
 REASONS = {
-    Cause.DIVERGED: "the solution overflowed or turned NaN. Use a smaller step, or rosenbrock "
-    "if the system is stiff, and check the priors and the model for a division by zero or the root "
-    "or logarithm of a negative number",
-    Cause.STEP_CAP: 'the solver ran out of steps. Try Solver("rosenbrock") if the system is '
-    "stiff, or raise max_steps",
+    Cause.DIVERGED: "the solution overflowed or turned NaN. Check the priors and the model for a "
+    "division by zero or the root or logarithm of a negative number. If the step is fixed, use a "
+    "smaller step, or rosenbrock if the system is stiff",
+    Cause.STEP_CAP: "the solver ran out of steps. Raise max_steps or, if an explicit method is "
+    "named and the system is stiff, leave the method out",
     Cause.ERROR_OVERFLOW: "the modelled solver error overflowed. Use a smaller step or, with "
     "MarkovError, bring shape * scale closer to 1",
     Cause.NO_STEADY_STATE: "the model reaches no steady state. Look for a state that grows or "
@@ -44,6 +45,8 @@ REASONS = {
     Cause.INVALID_DELAY: "an event's time or delay is NaN, or its delay is negative",
     Cause.SINGULAR: "no step is short enough to follow the solution. Look for a blow-up, or a rate "
     "with a pole such as 1 / (t - 1)",
+    Cause.UNDERFLOW: "a state fell below 1e-300, where numbers underflow, and would have grown "
+    "back from there. Solve for its logarithm instead, or give it a small inflow",
 }
 
 

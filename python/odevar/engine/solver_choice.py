@@ -1,5 +1,7 @@
 """Fills in what a Solver leaves out, as the core decides."""
 
+import dataclasses
+
 from odevar.base.arrays import Floats
 from odevar.definition import Solver
 from odevar.engine.engine import Engine
@@ -20,5 +22,13 @@ def with_method(solver: Solver | None, engine: Engine, sets: Floats) -> Solver:
 
 
 def with_stiff_fallback(solver: Solver, given: Solver | None) -> list[Solver]:
-    """Where the user left the method open, a solve that turns stiff can still finish."""
+    """Where the user left the method open, a set that is stiff moves to the implicit one."""
     return core.with_stiff_fallback(solver, given)
+
+
+def completed(given: Solver | None, rtol: float, max_steps: int) -> list[Solver]:
+    """The solvers in turn for a request, with this tolerance and cap if it has no size."""
+    solver = given or Solver()
+    if not is_complete(solver):
+        solver = dataclasses.replace(solver, rtol=rtol, max_steps=solver.max_steps or max_steps)
+    return with_stiff_fallback(solver, given)

@@ -1,6 +1,5 @@
 """The likelihood on its own, for outside samplers and optimisers."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 
@@ -12,7 +11,7 @@ from odevar.base.checks import choice, finite_array, named, positive_integer
 from odevar.definition import ErrorModel, NoError, Problem, Solver
 from odevar.definition.error_models import INNER_PARTICLES
 from odevar.engine.engine import Engine
-from odevar.engine.solver_choice import is_complete, with_method
+from odevar.engine.solver_choice import completed, with_method
 from odevar.engine.unknowns import check_error
 from odevar.exceptions import InputError
 from odevar.runtime.progress import progress_bar
@@ -20,6 +19,8 @@ from odevar.runtime.resources import thread_count
 from odevar.runtime.seeds import Seed, checked_seed
 
 _RTOL = 1e-8
+_MOST_STEPS = 1_000_000
+_MOST_IDLE = 4
 
 
 def log_likelihood(
@@ -79,13 +80,24 @@ def _evaluator(
     engine: Engine, solver: Solver | None, error: ErrorModel, inner: int, seed: int, sets: Floats
 ) -> Callable[[Floats, int], Floats]:
     """A function of a batch of the sets, and of its place among them."""
-    if not error.counts_error and not is_complete(solver) and not (solver and solver.method):
-        return lambda batch, first: engine.accurate_log_likelihood(batch, _RTOL)
-    solver = with_method(solver, engine, sets[:, :64])
-    if not is_complete(solver):
-        solver = dataclasses.replace(solver, rtol=_RTOL, max_steps=solver.max_steps or 1_000_000)
+    if not error.counts_error:
+        return lambda batch, first: _without_error(engine, solver, batch)
+    # An error model describes one method's error, so all sets get the same method.
+    (solver,) = completed(with_method(solver, engine, sets[:, :64]), _RTOL, _MOST_STEPS)
     likelihood = engine.likelihood(solver, error.without_unknowns().spec(inner))
     return lambda batch, first: likelihood.evaluate(batch, seed, first)
+
+
+def _without_error(engine: Engine, solver: Solver | None, sets: Floats) -> Floats:
+    # Taken out while in use, so that neither another thread nor a later call sees it half done.
+    likelihood = engine.idle.pop(solver, None) or engine.likelihood_in_turn(
+        completed(solver, _RTOL, _MOST_STEPS)
+    )
+    values = likelihood.evaluate(sets)
+    if len(engine.idle) >= _MOST_IDLE:
+        engine.idle.clear()
+    engine.idle[solver] = likelihood
+    return values
 
 
 @functools.lru_cache(maxsize=4)
@@ -94,14 +106,30 @@ def engine_for(problem: Problem, names: tuple[str, ...], threads: int) -> Engine
     return Engine(problem.lower(None if names == tuple(problem.priors) else names), threads)
 
 
+def _plain_sets(problem: Problem, params: Mapping[str, ArrayLike]) -> Floats | None:
+    """The usual call, with floats of one shape for just the unknowns, skips the checks by name."""
+    if not isinstance(params, dict) or not params or params.keys() != problem.priors.keys():
+        return None
+    values = [params[name] for name in problem.priors]
+    if not all(isinstance(value, float) for value in values):
+        shape = getattr(values[0], "shape", None)
+        if not all(type(v) is np.ndarray and v.shape == shape and v.size for v in values):
+            return None
+    sets = np.array(values)
+    return sets if sets.dtype == np.float64 and np.isfinite(sets).all() else None
+
+
 def parameter_sets(
     problem: Problem, params: Mapping[str, ArrayLike]
 ) -> tuple[list[str], Floats, tuple[int, ...]]:
+    if (plain := _plain_sets(problem, params)) is not None:
+        return list(problem.priors), plain.reshape(len(plain), -1), plain.shape[1:] or (1,)
     given = named(params, "params", '{"k": [0.1, 0.2]}')
     # So that a result's draws can be given back as they are.
     given = {name: value for name, value in given.items() if name not in problem.derived_names}
+    known = dict.fromkeys([*problem.priors, *problem.fixed])
     for name in given:
-        choice(name, "params: a parameter's name", [*problem.priors, *problem.fixed])
+        choice(name, "params: a parameter's name", known)
     if missing := [name for name in problem.priors if name not in given]:
         raise InputError(
             f"params has no value for {missing[0]!r}, which is unknown in the problem."

@@ -89,6 +89,10 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
 }
 
 
+# As in the core: a step counts from this share before its knot, which may be a rounding away.
+KNOT_SLACK = 6 * float(np.finfo(float).eps)
+
+
 @dataclass(frozen=True)
 class Table:
     """A function through knots, constant beyond them. Bytes make it hashable by content."""
@@ -112,7 +116,8 @@ class Table:
     def __call__(self, at: Any) -> Any:
         if not self.stepwise:
             return np.interp(at, self.knots, self.values)
-        index = np.maximum(np.searchsorted(self.knots, at, side="right") - 1, 0)
+        reached = at * (1 + KNOT_SLACK * np.sign(at))
+        index = np.maximum(np.searchsorted(self.knots, reached, side="right") - 1, 0)
         return np.where(np.isnan(at), np.nan, self.values[index])[()]
 
 

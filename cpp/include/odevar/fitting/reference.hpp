@@ -48,7 +48,8 @@ class Reference {
 
   std::vector<double> at(const Sets& others, double tolerance) const {
     return sampling_
-        ->probe(accurate_solvers(tolerance, stiff, caps_from(cap_)), NoError{}, others.points())
+        ->probe(accurate_solvers(tolerance, stiff, caps_from(cap_).back()), NoError{},
+                others.points())
         .log_likelihood;
   }
 
@@ -86,7 +87,7 @@ inline Sets underrated_sets(const Sampling& sampling, const Sampled& posterior,
   }
   const SolverRequest& solver = posterior.solver;
   const SolversInTurn careful =
-      accurate_solvers(much_finer_rtol(solver), solver.is_implicit(), {kProbeSteps});
+      accurate_solvers(much_finer_rtol(solver), solver.is_implicit(), kProbeSteps);
   const std::vector<double> values = sampling.probe({solver}, error, sets.points()).log_likelihood,
                             accurate =
                                 sampling.probe(careful, NoError{}, sets.points()).log_likelihood;

@@ -1,6 +1,7 @@
-// What "accurate" means, and the fall-back for sets that run out of steps.
+// What "accurate" means, and how a set that turns out stiff moves to the implicit method.
 #pragma once
 
+#include <deque>
 #include <optional>
 
 #include "odevar/likelihood/likelihood.hpp"
@@ -9,6 +10,7 @@
 namespace odevar {
 
 inline constexpr double kAccurateRtol = 1e-10;
+inline constexpr Index kAccurateSteps = 500'000;
 
 // A solver with gaps: what is empty or 0 is still to be chosen.
 struct SolverRequest {
@@ -17,6 +19,7 @@ struct SolverRequest {
   Estimate estimate = Estimate::automatic;
   double atol = 0;
   Index max_steps = 0;
+  bool yields_to_implicit = false;
 
   bool has_size() const { return step > 0 || rtol > 0; }
   bool is_implicit() const { return method == Method::rosenbrock; }
@@ -25,13 +28,19 @@ struct SolverRequest {
   }
 
   Solver solver() const {
-    return {method.value_or(Method::dopri5),           step, rtol, estimate, atol,
-            max_steps ? max_steps : Solver{}.max_steps};
+    return {method.value_or(Method::dopri5),
+            step,
+            rtol,
+            estimate,
+            atol,
+            max_steps ? max_steps : Solver{}.max_steps,
+            yields_to_implicit};
   }
 
   bool operator==(const SolverRequest& other) const {
     return method == other.method && step == other.step && rtol == other.rtol &&
-           estimate == other.estimate && atol == other.atol && max_steps == other.max_steps;
+           estimate == other.estimate && atol == other.atol && max_steps == other.max_steps &&
+           yields_to_implicit == other.yields_to_implicit;
   }
 };
 
@@ -39,33 +48,27 @@ inline SolverRequest adaptive_solver(Method method, double rtol, Index max_steps
   return {method, 0, rtol, Estimate::automatic, 0, max_steps};
 }
 
-// A set that runs out of steps passes to the next solver.
+// A set that runs out of steps, or yields, passes to the next solver.
 using SolversInTurn = std::vector<SolverRequest>;
 
-// Where the user's request left the method open, a solve that turns stiff can still finish.
-inline SolversInTurn with_stiff_fallback(const SolverRequest& solver,
-                                         const SolverRequest& given = {}) {
-  const bool is_open = !given.method && given.estimate == Estimate::automatic;
+// Where the user's request left the method open, each set is solved explicitly until its own steps
+// show that the implicit method is cheaper. See StiffnessWatch.
+inline SolversInTurn with_stiff_fallback(SolverRequest solver, const SolverRequest& given = {}) {
+  const bool is_open = !given.method && given.may_be_implicit();
   if (solver.step > 0 || solver.is_implicit() || !is_open) return {solver};
   SolverRequest implicit = solver;
   implicit.method = Method::rosenbrock;
   implicit.estimate = Estimate::automatic;
+  implicit.yields_to_implicit = false;
+  solver.method = solver.method.value_or(Method::dopri5);
+  solver.yields_to_implicit = true;
   return {solver, implicit};
 }
 
-// Running out of steps means either stiffness or a long solve, so both get their turn.
 inline SolversInTurn accurate_solvers(double rtol = kAccurateRtol, bool stiff = false,
-                                      const std::vector<Index>& caps = {20'000, 500'000}) {
-  SolversInTurn solvers;
-  for (const Index cap : caps) {
-    const Method first = stiff ? Method::rosenbrock : Method::dopri5;
-    for (SolverRequest each : with_stiff_fallback(adaptive_solver(first, rtol, cap))) {
-      // A large stiff model should not wait for the explicit method's next, far longer, turn.
-      if (each.is_implicit() && cap == caps.front() && caps.size() > 1) each.max_steps *= 5;
-      solvers.push_back(each);
-    }
-  }
-  return solvers;
+                                      Index cap = kAccurateSteps) {
+  return with_stiff_fallback(
+      adaptive_solver(stiff ? Method::rosenbrock : Method::dopri5, rtol, cap));
 }
 
 // Calls solve(solver, sets, their numbers), which returns the numbers of those that ran out.
@@ -99,33 +102,73 @@ struct Explained {
   bool is_capped(Index set) const { return failures[set].cause == Cause::step_cap; }
 };
 
-// Sets may hold more rows than the error model reads. `pointwise`, if given, is (rows, sets).
+// The likelihood under solvers in turn. Each one's plan and blocks are made when a set first needs
+// them, and are kept between calls.
+class LikelihoodInTurn {
+ public:
+  LikelihoodInTurn(const Problem& problem, SolversInTurn solvers, ErrorModel error,
+                   Workers& workers)
+      : problem_(problem),
+        solvers_(std::move(solvers)),
+        error_(std::move(error)),
+        workers_(workers) {}
+
+  // Sets may hold more rows than the error model reads. `pointwise`, if given, is (rows, sets).
+  Explained explain(Points points, double* pointwise = nullptr);
+
+ private:
+  struct Turn {
+    Plan plan;
+    Likelihood likelihood;
+
+    Turn(const LikelihoodInTurn& of, const Solver& solver)
+        : plan(of.problem_, solver, of.error_), likelihood(plan, of.workers_) {}
+  };
+
+  const Problem& problem_;
+  const SolversInTurn solvers_;
+  const ErrorModel error_;
+  Workers& workers_;
+  std::deque<Turn> turns_;
+};
+
+// The same for one call.
 ODEVAR_ENTRY Explained explain(const Problem& problem, const SolversInTurn& solvers,
                                const ErrorModel& error, Points points, Workers& workers,
                                double* pointwise = nullptr);
 
 #if ODEVAR_DEFINES(LIKELIHOOD)
+ODEVAR_ENTRY Explained LikelihoodInTurn::explain(Points points, double* pointwise) {
+  Explained all(points.count);
+  points.dimension =
+      std::min<Index>(points.dimension, problem_.parameters + hyperparameters(error_));
+  const bool carries = solvers_.size() == 2 && solvers_[0].rtol == solvers_[1].rtol &&
+                       solvers_[0].atol == solvers_[1].atol;
+  detail::CarriedEquilibria equilibria(problem_, carries ? points.count : 0);
+  std::size_t turn = 0;
+  const auto solve = [&](const Solver& solver, Points some, const std::vector<Index>& which) {
+    if (turn == turns_.size()) turns_.emplace_back(*this, solver);
+    if (carries && turn > 0) equilibria.keep_only(which);
+    Explained part(some.count);
+    std::vector<double> rows(pointwise ? problem_.rows() * some.count : 0);
+    turns_[turn++].likelihood.evaluate(
+        some, 0,
+        {part.log_likelihood.data(), part.failures.data(), part.steps.data(),
+         pointwise ? rows.data() : nullptr, carries ? &equilibria : nullptr});
+    scatter(part.log_likelihood, which, points.count, all.log_likelihood.data());
+    scatter(part.steps, which, points.count, all.steps.data());
+    scatter(part.failures, which, points.count, all.failures.data());
+    scatter(rows, which, points.count, pointwise);
+    return those(points.count, [&](Index i) { return all.is_capped(i); });
+  };
+  solve_in_turn(solvers_, points, solve);
+  return all;
+}
+
 ODEVAR_ENTRY Explained explain(const Problem& problem, const SolversInTurn& solvers,
                                const ErrorModel& error, Points points, Workers& workers,
                                double* pointwise) {
-  Explained all(points.count);
-  points.dimension = std::min<Index>(points.dimension, problem.parameters + hyperparameters(error));
-  solve_in_turn(solvers, points,
-                [&](const Solver& solver, Points some, const std::vector<Index>& which) {
-                  const Plan plan(problem, solver, error);
-                  Explained part(some.count);
-                  std::vector<double> rows(pointwise ? problem.rows() * some.count : 0);
-                  Likelihood(plan, workers)
-                      .evaluate(some, 0,
-                                {part.log_likelihood.data(), part.failures.data(),
-                                 part.steps.data(), pointwise ? rows.data() : nullptr});
-                  scatter(part.log_likelihood, which, points.count, all.log_likelihood.data());
-                  scatter(part.steps, which, points.count, all.steps.data());
-                  scatter(part.failures, which, points.count, all.failures.data());
-                  scatter(rows, which, points.count, pointwise);
-                  return those(points.count, [&](Index i) { return all.is_capped(i); });
-                });
-  return all;
+  return LikelihoodInTurn(problem, solvers, error, workers).explain(points, pointwise);
 }
 #endif
 

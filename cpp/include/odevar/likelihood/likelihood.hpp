@@ -1,6 +1,7 @@
 // The log likelihood of many parameter sets, a lane each.
 #pragma once
 
+#include "odevar/likelihood/carried_equilibria.hpp"
 #include "odevar/likelihood/relay_walker.hpp"
 
 namespace odevar {
@@ -9,8 +10,9 @@ namespace odevar {
 struct LikelihoodOutput {
   double* log_likelihood;  // -inf for a set that fails
   Failure* failures = nullptr;
-  double* steps = nullptr;      // that the solver attempted
-  double* pointwise = nullptr;  // (rows of the data, sets)
+  double* steps = nullptr;                          // that the solver attempted
+  double* pointwise = nullptr;                      // (rows of the data, sets)
+  detail::CarriedEquilibria* equilibria = nullptr;  // is both used and added to
 };
 
 class Likelihood {
@@ -47,6 +49,9 @@ class Likelihood {
     block.total.reshape(1, block.parameters.packs());
     block.total.fill(0.0);
     block.equilibria.clear();
+    const detail::CarriedEquilibria::Block sets{block.parameters, first, used,
+                                                Walker::block_lanes(plan_)};
+    if (output.equilibria) output.equilibria->give(block.equilibria, sets);
     if (output.steps) std::fill_n(output.steps + first, used, 0.0);
     LaneUse use;
     Index first_row = 0;
@@ -61,7 +66,10 @@ class Likelihood {
       } while (walker.asks_to_repeat());
       for (Index i = 0; output.steps && i < used; ++i) output.steps[first + i] += walker.steps(i);
       first_row += walker.rows();
+      const double* totals = lanes(block.total.data());
+      if (!output.pointwise && std::count(totals, totals + used, -kInfinity) == used) break;
     }
+    if (output.equilibria) output.equilibria->take(block.equilibria, sets);
     std::copy_n(lanes(block.total.data()), used, output.log_likelihood + first);
     return use;
   }

@@ -36,17 +36,21 @@ inline double typical_steps(const Problem& problem, const Explained& solved) {
 
 // Whether the implicit method is cheaper, or solves sets that the explicit one cannot.
 inline bool is_stiff(const Problem& problem, Points sets, double rtol, Workers& workers) {
-  constexpr double kImplicitCost = 1.7;  // of a rosenbrock step, in dopri5 steps
   const auto probe = [&](Method method) {
     return explain(problem, {adaptive_solver(method, rtol, kProbeSteps)}, NoError{}, sets, workers);
   };
   const Explained plain = probe(Method::dopri5);
   if (mean_of(plain.steps) < double(60 + 4 * problem.rows()) && !plain.capped()) return false;
+  // A small factorisation is within the noise of this comparison.
+  const Function& rhs = *Anatomy::of(problem.experiments.front().model)->rhs;
+  const double cost = std::max(detail::kLeastImplicitCost, detail::implicit_step_cost(rhs) - 1);
+  if (!plain.capped() && mean_of(plain.steps) < cost * double(10 + problem.rows())) return false;
+  if (cost == kInfinity) return false;
   const Explained implicit = probe(Method::rosenbrock);
   if (2 * std::min(plain.capped(), implicit.capped()) > sets.count)
-    return kImplicitCost * typical_steps(problem, implicit) < typical_steps(problem, plain);
+    return cost * typical_steps(problem, implicit) < typical_steps(problem, plain);
   const double rescued = double(plain.capped() - implicit.capped()) / double(sets.count);
-  return rescued > 0.05 || kImplicitCost * mean_of(implicit.steps) < mean_of(plain.steps);
+  return rescued > 0.05 || cost * mean_of(implicit.steps) < mean_of(plain.steps);
 }
 
 // Chooses the method, if none is given, by trying both kinds on some parameter sets.
@@ -62,7 +66,7 @@ inline SolverRequest with_method(SolverRequest solver, const Problem& problem, P
 // For accurate solves, given the cap of a solver that has served. A long record must not pass for a
 // stiff one.
 inline std::vector<Index> caps_from(Index cap) {
-  return {std::max<Index>(cap, 20'000), std::max<Index>(5 * cap, 500'000)};
+  return {std::max<Index>(cap, 20'000), std::max(5 * cap, kAccurateSteps)};
 }
 
 // So that a chosen size prints as a short number.

@@ -49,6 +49,9 @@ class Anatomy {
   // A bound on each rate's rounding error. Null for a functor.
   const FunctionPtr& rounding() const;
 
+  // Of the Jacobian. Null for a functor.
+  const FunctionPtr& diagonal() const;
+
  private:
   static std::vector<FunctionPtr> sources_of(const Model& model) {
     std::vector<FunctionPtr> sources{model.rhs};
@@ -132,7 +135,7 @@ class Anatomy {
 
   std::vector<FunctionPtr> sources_;
   Expression held_;
-  Lazy<FunctionPtr> strict_rates_, rounding_;
+  Lazy<FunctionPtr> strict_rates_, rounding_, diagonal_;
 };
 
 #if ODEVAR_DEFINES(MODEL)
@@ -196,6 +199,15 @@ ODEVAR_ENTRY const FunctionPtr& Anatomy::rounding() const {
     std::vector<Symbol> outputs;
     for (int id : rates->outputs) outputs.push_back(kEpsilon * spread[id]);
     return std::make_shared<Tape>(graph, nodes_in(*graph, outputs));
+  });
+}
+
+ODEVAR_ENTRY const FunctionPtr& Anatomy::diagonal() const {
+  return diagonal_.get([&]() -> FunctionPtr {
+    const Expression* rates = rhs->expression();
+    if (!rates) return nullptr;
+    const auto graph = std::make_shared<Graph>(*rates->graph);
+    return std::make_shared<Tape>(graph, Differentiator(*graph).diagonal(rates->outputs));
   });
 }
 #endif

@@ -37,7 +37,7 @@ class BlindSpots {
   }
 
  private:
-  // A step may move the argument of exp or tanh by this much, and change a power or a denominator
+  // A step may move the argument of exp by this much, and change a power or a denominator
   // by a like factor. At twice these widths stages still see each peak, but the estimate is then
   // now and then small by chance, and errors reach 100 tolerances.
   static constexpr double kWidestArgument = 1.5;
@@ -45,7 +45,7 @@ class BlindSpots {
   static constexpr double kWidestRatioOfPower = 8;
   // A step from the zero of a root is wrong by about 1% of the root's range, of which the estimate
   // sees a fortieth.
-  static constexpr double kUnseenOfRoot = 0.003;
+  static constexpr double kUnseenOfRoot = 0.01;
   // A polynomial can hide a peak between stages only from about this degree.
   static constexpr int kSharpDegree = 8;
 
@@ -128,6 +128,8 @@ class BlindSpots {
         return stays_within(a, kWidestRatioOfPower);
       case Op::tan:
         return bounds[id].width() <= kWidestRatio;
+      case Op::tanh:  // is a ratio of exp(2 u)
+        return a.width() <= 0.5 * kWidestArgument;
       case Op::atan:
         return a.width() <= kWidestArgument * (1.0 + a.nearest());
       default:

@@ -129,7 +129,7 @@ class Branches {
       return look_up(graph_, {numbers, std::move(values), true}, piece);
     };
     const auto [place, is_new] = counters_.try_emplace({a, table.knots});
-    if (is_new) place->second = look_up(graph_, {starts, numbers, true}, raw(a));
+    if (is_new) place->second = look_up(graph_, {starts, numbers, true, 0}, raw(a));
     const Symbol piece = add(place->second, a, kZero, [&](Symbol mode) {
       std::vector<double> ends = table.knots;
       ends.push_back(1e300);

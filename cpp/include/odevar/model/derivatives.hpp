@@ -14,7 +14,13 @@ class Differentiator {
   // Returns the node of each entry of `sparsity`.
   std::vector<int> jacobian(const std::vector<int>& outputs, Sparsity& sparsity) {
     gradients_.resize(graph_.size());
-    for (int id : graph_.schedule(outputs)) differentiate(id);
+    uses_.assign(graph_.size(), 0);
+    const std::vector<int> order = graph_.schedule(outputs);
+    for (int id : order) {
+      for (int i = 0; i < operand_count(graph_[id].op); ++i) ++uses_[graph_[id].operands[i]];
+    }
+    for (int output : outputs) ++uses_[output];
+    for (int id : order) differentiate(id);
     std::vector<int> entries;
     for (int output : outputs) {
       for (const auto& [state, entry] : gradients_[output]) {
@@ -24,6 +30,44 @@ class Differentiator {
       sparsity.end_row();
     }
     return entries;
+  }
+
+  // The Jacobian's diagonal, without the rest of it.
+  std::vector<int> diagonal(std::vector<int> outputs) {
+    const int size = graph_.size();
+    std::vector<int> lowest(size, Graph::kMaxNodes), highest(size, -1);  // of the states it reads
+    for (int id : graph_.schedule(outputs)) {
+      const Node& node = graph_[id];
+      if (node.op == Op::state) lowest[id] = highest[id] = node.index;
+      for (int i = 0; i < operand_count(node.op); ++i) {
+        lowest[id] = std::min(lowest[id], lowest[node.operands[i]]);
+        highest[id] = std::max(highest[id], highest[node.operands[i]]);
+      }
+    }
+    std::vector<int> slopes(size), found_for(size, -1), pending;
+    for (int state = 0; state < static_cast<int>(outputs.size()); ++state) {
+      const auto slope_of = [&](int id) {
+        if (state < lowest[id] || state > highest[id]) return zero_;
+        return graph_[id].op == Op::state ? one_ : found_for[id] == state ? slopes[id] : -1;
+      };
+      for (pending = {outputs[state]}; !pending.empty();) {
+        const int id = pending.back();
+        if (slope_of(id) >= 0) {
+          pending.pop_back();
+          continue;
+        }
+        const Node node = graph_[id];
+        std::array<int, 3> d = {zero_, zero_, zero_};
+        for (int i = 0; i < operand_count(node.op); ++i) {
+          if ((d[i] = slope_of(node.operands[i])) < 0) pending.push_back(node.operands[i]);
+        }
+        if (pending.back() != id) continue;
+        slopes[id] = d == std::array{zero_, zero_, zero_} ? zero_ : chain(id, node, d);
+        found_for[id] = state;
+      }
+      outputs[state] = slope_of(outputs[state]);
+    }
+    return outputs;
   }
 
   // The slopes of `outputs` when each leaf has the slope seed(leaf), a node.
@@ -58,6 +102,7 @@ class Differentiator {
     const Node node = graph_[id];
     if (node.op == Op::state) gradients_[id] = {{node.index, one_}};
     if (node.op == Op::state || !node.uses_state) return;
+    if (extend_sum(id, node)) return;
     std::map<int, std::array<int, 3>> slopes;
     for (int i = 0; i < operand_count(node.op); ++i) {
       for (const auto& [state, slope] : gradients_[node.operands[i]]) {
@@ -71,6 +116,23 @@ class Differentiator {
       const int slope = chain(id, node, d);
       if (slope != zero_) gradients_[id].emplace_back(state, slope);
     }
+  }
+
+  // A long sum takes over the gradient of its part so far, or else n terms would cost n^2.
+  bool extend_sum(int id, const Node& node) {
+    int part = node.operands[0], term = node.operands[1];
+    if (node.op != Op::add && node.op != Op::subtract) return false;
+    if (node.op == Op::add && gradients_[term].size() > gradients_[part].size())
+      std::swap(part, term);
+    if (uses_[part] > 1) return false;
+    Gradient& sum = gradients_[id] = std::move(gradients_[part]);
+    for (const auto& [state, slope] : gradients_[term]) {
+      auto place = std::lower_bound(sum.begin(), sum.end(), std::pair(state, 0));
+      if (place == sum.end() || place->first != state) place = sum.insert(place, {state, zero_});
+      if ((place->second = make(node.op, place->second, slope)) == zero_) sum.erase(place);
+    }
+    stored_ += gradients_[term].size();
+    return true;
   }
 
   // The slope of a node, given the slopes `d` of its operands.
@@ -157,6 +219,7 @@ class Differentiator {
   Graph& graph_;
   const int zero_, one_;
   std::vector<Gradient> gradients_;
+  std::vector<int> uses_;
   std::map<int, int> slope_tables_;
   std::size_t stored_ = 0;
 };

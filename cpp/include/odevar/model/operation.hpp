@@ -31,9 +31,13 @@ struct Table {
   std::vector<double> knots;
   std::vector<double> values;
   bool stepwise = false;
+  // A step counts from this share before its knot, as an event does that is a rounding away.
+  // It is less than the hair by which stages keep clear of a switch.
+  double slack = 6 * kEpsilon;
 
   double operator()(double x) const {
     if (std::isnan(x)) return x;
+    if (stepwise && std::isfinite(x)) x += slack * std::abs(x);
     const std::size_t above = std::upper_bound(knots.begin(), knots.end(), x) - knots.begin();
     if (above == 0) return values.front();
     if (stepwise || above == knots.size()) return values[above - 1];
@@ -41,7 +45,7 @@ struct Table {
   }
 
   Table derivative() const {
-    Table result{{-kInfinity}, {0.0}, true};
+    Table result{{-kInfinity}, {0.0}, true, 0};
     for (std::size_t i = 0; !stepwise && i < knots.size(); ++i) {
       result.knots.push_back(knots[i]);
       result.values.push_back(i + 1 < knots.size() ? slope(i + 1) : 0.0);

@@ -19,6 +19,7 @@ enum class Cause : int {
   before_start,
   invalid_delay,
   singular,
+  underflow,
 };
 
 struct Failure {
@@ -31,7 +32,8 @@ struct Failure {
 inline Cause cause_of(Fault fault) {
   constexpr Cause causes[] = {
       Cause::none,       Cause::diverged,     Cause::step_cap,      Cause::no_steady_state,
-      Cause::chattering, Cause::before_start, Cause::invalid_delay, Cause::singular};
+      Cause::chattering, Cause::before_start, Cause::invalid_delay, Cause::singular,
+      Cause::underflow};
   return causes[static_cast<int>(fault)];
 }
 

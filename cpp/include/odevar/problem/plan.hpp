@@ -1,7 +1,7 @@
 #pragma once
 
 #include "odevar/error/error_model.hpp"
-#include "odevar/problem/problem.hpp"
+#include "odevar/problem/relative_reads.hpp"
 #include "odevar/solver/time_grid.hpp"
 
 namespace odevar {
@@ -21,12 +21,22 @@ struct Plan {
     for (const Experiment& experiment : problem.experiments) {
       grids.emplace_back(experiment.model, experiment.observations.times, solver, needs);
     }
+    if (solver.adaptive() && solver.atol == 0)
+      relative_reads_ = detail::relative_reads(problem, solver.rtol <= kLoosestForCounts);
+    solver.relative_reads = relative_reads_.get();
   }
 
   ErrorTraits traits() const { return traits_of(error, problem.states()); }
   // For the particle filter, which is that model's own algorithm.
   const MarkovError* markov() const { return std::get_if<MarkovError>(&error); }
   int dimension() const { return problem.parameters + hyperparameters(error); }
+
+ private:
+  // No count is as small as a state that has lost its digits. A set that says otherwise is
+  // hopeless, and only a tight tolerance asks just how hopeless.
+  static constexpr double kLoosestForCounts = 1e-6;
+
+  FunctionPtr relative_reads_;
 };
 
 }  // namespace odevar

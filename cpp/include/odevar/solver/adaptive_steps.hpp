@@ -3,6 +3,7 @@
 #pragma once
 
 #include "odevar/solver/singular_points.hpp"
+#include "odevar/solver/stiffness.hpp"
 #include "odevar/solver/troughs.hpp"
 
 namespace odevar {
@@ -17,11 +18,14 @@ class AdaptiveSteps {
   AdaptiveSteps(const Solver& solver, Stepper& stepper, Dynamics& dynamics)
       : control(solver, stepper.error_power()),
         scales(solver),
+        troughs(solver),
         rtol_(solver.rtol),
         stepper_(stepper),
         dynamics_(dynamics),
         anatomy_(*dynamics.anatomy),
-        states_(all_states(dynamics.rhs.outputs())) {}
+        states_(all_states(dynamics.rhs.outputs())) {
+    if (solver.yields_to_implicit) stiffness_.emplace(solver, stepper, dynamics);
+  }
 
   void bind(Index states, Index packs) {
     control.bind(packs);
@@ -31,6 +35,7 @@ class AdaptiveSteps {
       row->reshape(1, packs);
     for (Lanes* lanes : {&noisy_, &chosen_}) lanes->assign(packs, no_lane());
     path_.bind(states, packs);
+    if (stiffness_) stiffness_->bind(packs);
   }
 
   // A solve begins in `lanes`, from now.x.
@@ -39,6 +44,7 @@ class AdaptiveSteps {
     troughs.start(lanes);
     scales.start(lanes, now.x, troughs.deep);
     singular_points_.start(lanes);
+    if (stiffness_) stiffness_->start(lanes, now, horizon);
     noisy_.remove(lanes);
     lanes.fill(next_review_, 0.0);
     lanes.fill(refused_roots_, 0.0);
@@ -71,8 +77,8 @@ class AdaptiveSteps {
     scales.track(now.x, now.running);
     control.measure(now, scales.floors(), dynamics_.rhs.uses_time(), nullptr);
     reconsider(now);
-    const bool any_cornered = any_failed(now) && chosen_.choose(now.packs(), [&](Index p) {
-      return now.running[p] & !control.passes(p) & SingularPoints::is_suspect(now, p);
+    const bool any_cornered = chosen_.choose(now.packs(), [&](Index p) {
+      return now.running[p] & SingularPoints::is_suspect(now, p, control.passes(p));
     });
     if (any_cornered) singular_points_.resolve(chosen_, now, control, scales, dynamics_);
     for (Index p = 0; also_excess && p < now.packs(); ++p) {
@@ -81,6 +87,7 @@ class AdaptiveSteps {
     }
     control.decide(now);
     if (has_sharp_functions()) veto_blind_steps(now, any_cornered);
+    if (stiffness_) stiffness_->review(now, control, scales);
     return any_cornered ? &singular_points_ : nullptr;
   }
 
@@ -88,7 +95,7 @@ class AdaptiveSteps {
   void confirm(Progress& now) {
     if (anatomy_.lowest_radicand) veto_negative_roots(now);
     if (control.any_sunken || troughs.any_spoilt())
-      troughs.watch(now, stepper_.first_slope(), scales, rtol_, dynamics_);
+      troughs.watch(now, stepper_.first_slope(), scales, horizon, dynamics_);
   }
 
  private:
@@ -265,6 +272,7 @@ class AdaptiveSteps {
   const Anatomy& anatomy_;
   const std::vector<int> states_;
   SingularPoints singular_points_;
+  std::optional<detail::StiffnessWatch> stiffness_;
   StepPath path_;
   HeldTape screen_, unseen_, rounding_, radicand_, strict_rates_;
   Rows refused_roots_, next_review_, review_gap_, probe_time_, probe_, probed_, without_noise_,

@@ -28,29 +28,42 @@ class Elimination {
   std::vector<Row> rows;
   std::vector<Entry> entries;
   std::vector<Product> products;
+  // If the factors have too few zeros for a plan to pay, there is none, and DenseLu takes over.
+  bool is_dense = false;
+  Sparsity pattern;  // of the Jacobian
+
+  // The entries of the factors, and the multiplications that make them.
+  double stored() const { return is_dense ? std::pow(pattern.rows(), 2) : double(entries.size()); }
+  double work() const { return is_dense ? dense_work(pattern.rows()) : double(products.size()); }
 
   // Experiments and threads mostly ask for the same one.
   static std::shared_ptr<const Elimination> of(const Sparsity& sparsity) {
     static std::mutex mutex;
-    static Sparsity latest_sparsity;
     static std::weak_ptr<const Elimination> latest;
+    static std::shared_ptr<const Elimination> kept;
     const std::lock_guard<std::mutex> lock(mutex);
     std::shared_ptr<const Elimination> plan = latest.lock();
-    if (plan && sparsity.starts == latest_sparsity.starts &&
-        sparsity.columns == latest_sparsity.columns)
+    if (plan && sparsity.starts == plan->pattern.starts &&
+        sparsity.columns == plan->pattern.columns)
       return plan;
     latest = plan = std::make_shared<Elimination>(sparsity);
-    latest_sparsity = sparsity;
+    if (plan->products.size() <= kMostKeptProducts) kept = plan;
     return plan;
   }
 
   explicit Elimination(const Sparsity& sparsity);
 
  private:
-  static constexpr std::size_t kMostProducts = 20'000'000;
+  static constexpr std::size_t kMostProducts = 20'000'000, kMostKeptProducts = 1'000'000;
+  // Dense factors are worth it from so many states, if a plan would need this share of their work.
+  // The largest take 128 MB for each set.
+  static constexpr int kLeastDense = 100, kLargestDense = 4000;
+  static constexpr double kDenseShare = 0.25;
+
+  static double dense_work(double size) { return size * size * size / 3; }
 
   // Markowitz's rule on the diagonal: the pivot that can make the least fill goes next. Reactions
-  // mostly run one way, so the pattern is not made symmetric.
+  // mostly run one way, so the pattern is not made symmetric. Empty if dense factors are better.
   std::vector<int> choose_order() {
     const int size = static_cast<int>(filled_.size());
     std::vector<std::set<int>> right(size), below(size);
@@ -67,8 +80,14 @@ class Elimination {
     std::vector<int> order;
     for (std::size_t work = 0; !by_cost.empty();) {
       const auto [cost, pivot] = by_cost.extract(by_cost.begin()).value();
-      require((work += cost) < kMostProducts,
-              "the model couples too many states for rosenbrock; use an explicit method");
+      // No pivot to come is cheaper, so about a full matrix of this one's width remains.
+      const double foreseen = double(work += cost) + dense_work(std::sqrt(double(cost)));
+      const bool is_too_much = foreseen >= double(kMostProducts);
+      require(!is_too_much || size <= kLargestDense,
+              "the model couples too many states for rosenbrock, which also finds steady states. "
+              "Solve to a finite time, and leave the method out");
+      if (is_too_much || (size >= kLeastDense && foreseen > kDenseShare * dense_work(size)))
+        return {};
       std::set<int> touched = right[pivot];
       touched.insert(below[pivot].begin(), below[pivot].end());
       for (int i : touched) by_cost.erase(key(i));
@@ -117,13 +136,16 @@ class Elimination {
 };
 
 #if ODEVAR_DEFINES(SOLVER)
-ODEVAR_ENTRY Elimination::Elimination(const Sparsity& sparsity) : filled_(sparsity.rows()) {
+ODEVAR_ENTRY Elimination::Elimination(const Sparsity& sparsity)
+    : pattern(sparsity), filled_(sparsity.rows()) {
   for (int row = 0; row < sparsity.rows(); ++row) {
     filled_[row][row] = -1;
     for (int entry = sparsity.starts[row]; entry < sparsity.starts[row + 1]; ++entry)
       filled_[row][sparsity.columns[entry]] = entry;
   }
-  lay_out(choose_order());
+  const std::vector<int> order = choose_order();
+  is_dense = order.empty();
+  lay_out(order);
   filled_ = {};
 }
 #endif

@@ -14,6 +14,7 @@ enum class Fault : int {
   before_start,     // an observation or an event comes before the lane's start
   invalid_delay,    // an event's time or delay is NaN, or its delay is negative
   singular,         // no step is short enough
+  underflow,        // a state fell below the range of doubles, and then grew again
 };
 
 // Times this close are one time.

@@ -13,6 +13,7 @@ class RungeKutta final : public Stepper {
         stages_(static_cast<int>(scheme_.stages.size())),
         states_(rhs.outputs()),
         uses_time_(rhs.uses_time()),
+        rtol_(solver.rtol),
         rhs_(rhs.evaluator()) {
     if (needs.tangents) tangents_.emplace(rhs, scheme_);
   }
@@ -86,6 +87,23 @@ class RungeKutta final : public Stepper {
     }
   }
 
+  // From the last two stages, if both lie at the end of the step (Hairer and Wanner, IV.2).
+  Pack spectral_radius(const Rows& next, const Rows& floors, Index p) const override {
+    const int last = stages_ - 1;
+    if (scheme_.stage_at_end != last || std::abs(scheme_.stages[last - 1].node - 1) > 1e-9)
+      return 0.0;
+    const Pack *input = inputs_.all()[tangents_ ? last - 1 : 0], *const *slopes = slopes_.all();
+    Pack moved = 0.0, changed = 0.0;
+    for (Index at = p; at < next.size(); at += packs_) {
+      const Pack weight = 1.0 / fma(rtol_, abs(next.data()[at]), floors.data()[at]);
+      const Pack gap = weight * (next.data()[at] - input[at]);
+      const Pack change = weight * (slopes[last][at] - slopes[last - 1][at]);
+      moved = fma(gap, gap, moved);
+      changed = fma(change, change, changed);
+    }
+    return where(moved > 0.0, sqrt(changed / moved), 0.0);
+  }
+
   void integrate(const StepTimes& times, Rows& rates) override {
     for (Index i = 0; i < states_; ++i)
       for_packs(packs_, [&](Index p) { rates[i][p] *= times.h[p]; });
@@ -118,6 +136,7 @@ class RungeKutta final : public Stepper {
   const Scheme scheme_;
   const int stages_, states_;
   const bool uses_time_;
+  const double rtol_;
   std::unique_ptr<Evaluator> rhs_;
   std::optional<Tangents> tangents_;
   Index packs_ = 0;

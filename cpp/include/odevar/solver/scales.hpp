@@ -10,6 +10,9 @@ namespace odevar {
 
 class Scales {
  public:
+  // The absolute tolerance of a state that changes sign, as a share of rtol times its peak.
+  double share_of_peak = 1e-6;
+
   explicit Scales(const Solver& solver)
       : rtol_(solver.rtol), atol_(solver.atol), sizeable_(std::clamp(100 / rtol_, 1e6, 1e12)) {}
 
@@ -40,7 +43,7 @@ class Scales {
   // Takes in the state, and sets each one's absolute tolerance. One that keeps its sign may be
   // observed on a log scale, and is followed the further down, the tighter rtol is.
   void track(const Rows& x, const Lanes& lanes) {
-    const double own = 1e-6 * rtol_, of_inherited = std::max(rtol_ / sizeable_, 1e-16);
+    const double own = share_of_peak * rtol_, of_inherited = std::max(rtol_ / sizeable_, 1e-16);
     const Pack* depth = depth_.data();
     const Mask* chosen = lanes.data();
     for (Index i = 0, packs = x.packs(); i < x.count(); ++i) {

@@ -7,6 +7,8 @@
 
 namespace odevar {
 
+class Function;
+
 enum class Estimate { automatic, higher, halving, embedded };
 
 // Exactly one of `step` and `rtol` is positive.
@@ -17,6 +19,9 @@ struct Solver {
   Estimate estimate = Estimate::automatic;
   double atol = 0;          // 0 takes it from the size of each state so far
   Index max_steps = 10000;  // adaptive attempts in one solve, beyond a few for each stop
+  // An explicit solve ends, as if out of steps, once rosenbrock would be cheaper for its set.
+  bool yields_to_implicit = false;
+  const Function* relative_reads = nullptr;  // set and owned by a Plan: see Troughs
 
   bool adaptive() const { return rtol > 0; }
 

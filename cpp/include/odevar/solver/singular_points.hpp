@@ -15,16 +15,17 @@ class SingularPoints {
     lanes.fill(excuses_, 0.0);
   }
 
-  // Whether a failed attempt may be due to a singular point. One right at a stop is met before
-  // the shortest step, since the rounding of the time would hide it there.
-  static Mask is_suspect(const Progress& now, Index p) {
+  // Whether an attempt may have met a singular point. One right at a stop is met before the
+  // shortest step, since the rounding of the time would hide it there. A shortest step is suspect
+  // even if it `passes`: an infinite Jacobian damps an implicit step's estimate to nothing.
+  static Mask is_suspect(const Progress& now, Index p, Mask passes) {
     const Mask at_stop =
         (now.elapsed[0][p] == 0.0) & (now.h[0][p] <= 0.1 * kLeap * abs(now.t[0][p]));
-    return at_stop | StepControl::is_cornered(now, p);
+    return (at_stop & !passes) | StepControl::is_cornered(now, p);
   }
 
-  // Each of the `suspects` leaps if it can. If not, and its step is the shortest, it is excused or
-  // fails.
+  // Each of the `suspects` leaps if it can. If not, and its step is the shortest and has failed, it
+  // is excused or fails.
   void resolve(const Lanes& suspects, Progress& now, StepControl& control, const Scales& scales,
                Dynamics& dynamics) {
     leapt.assign(now.packs(), no_lane());
@@ -42,7 +43,7 @@ class SingularPoints {
       const Outlook outlook = look(lane, now, scales);
       if (outlook.may_leap && (outlook.is_singular || !is_finite)) {
         leap(lane, now);
-      } else if (!any(alone & StepControl::is_cornered(now, p))) {
+      } else if (!any(alone & StepControl::is_cornered(now, p) & !control.passes(p))) {
         return;
       } else if (!is_finite || !outlook.may_excuse || ++excuses_.at(0, lane) > kMostExcuses) {
         dynamics.mending->set(p, alone, false);

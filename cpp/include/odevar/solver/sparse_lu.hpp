@@ -5,6 +5,7 @@
 // stays in registers.
 #pragma once
 
+#include "odevar/solver/dense_lu.hpp"
 #include "odevar/solver/elimination.hpp"
 
 namespace odevar {
@@ -14,6 +15,7 @@ class SparseLu {
   explicit SparseLu(const Sparsity& sparsity) : plan_(Elimination::of(sparsity)) {}
 
   void factor(const Pack* shift, const Rows& jacobian) {
+    if (plan_->is_dense) return dense_.factor(plan_->pattern, shift, jacobian);
     values_.reshape(static_cast<Index>(plan_->entries.size()), jacobian.packs());
     in_groups([&](auto group, Index first) {
       factor_group<group>(shift + first, jacobian.data() + first, values_.data() + first);
@@ -21,12 +23,14 @@ class SparseLu {
   }
 
   void solve(Pack* x) const {
+    if (plan_->is_dense) return dense_.solve(x, false);
     in_groups(
         [&](auto group, Index first) { solve_group<group>(values_.data() + first, x + first); });
   }
 
   // The same with the transposed matrix.
   void solve_transposed(Pack* x) const {
+    if (plan_->is_dense) return dense_.solve(x, true);
     const Index packs = values_.packs();
     const auto spread = [&](const Pack* value, int begin, int end) {
       for (int entry = begin; entry < end; ++entry) {
@@ -105,6 +109,7 @@ class SparseLu {
 
   std::shared_ptr<const Elimination> plan_;
   Rows values_;
+  detail::DenseLu dense_;
 };
 
 }  // namespace odevar

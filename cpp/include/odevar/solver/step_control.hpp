@@ -58,6 +58,12 @@ class StepControl {
     limit_[0][p] += where(lanes, 100 / first_share_, 0.0);
   }
 
+  // A cap of these lanes' own, in place of the solver's if it is lower.
+  void cap_at(Index p, Mask lanes, Pack attempts_in_all) {
+    limit_[0][p] = where(lanes, min(attempts_in_all, most_attempts_), limit_[0][p]);
+  }
+  Pack cap(Index p) const { return limit_[0][p]; }
+
   // The first step after a start or an event, given the time in which the state changes by its
   // own size. It is no longer than the step that was planned, unless that is forgotten.
   void restart(Index p, Mask lanes, Pack time_scale) {

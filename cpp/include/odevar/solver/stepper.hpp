@@ -46,6 +46,11 @@ class Stepper {
   virtual const Pack* first_slope() const = 0;
   virtual void fit_path(const StepTimes& times, const Rows& x, const Rows& next,
                         const std::vector<int>& states, Rows& path) = 0;
+  // An estimate for one pack, from the stages of the last attempt, or 0. Each state counts in
+  // proportion to its size, or to its `floors` if that is larger.
+  virtual Pack spectral_radius(const Rows& /*next*/, const Rows& /*floors*/, Index /*pack*/) const {
+    return 0.0;
+  }
   // Turns small changes in the rates into what they would change in the last attempt.
   virtual void integrate(const StepTimes& times, Rows& rates) = 0;
   // Multiplies vectors, stacked in `in`, by the Jacobian of the last attempt.
