@@ -18,7 +18,7 @@ from odevar.definition.model import check_model
 from odevar.definition.quantities import Quantities
 from odevar.engine.engine import ACCURATE_RTOL, Engine, accurate_solvers
 from odevar.engine.failures import REASONS, Cause
-from odevar.engine.solver_choice import is_complete, with_method
+from odevar.engine.solver_choice import completed
 from odevar.exceptions import InferenceError, InputError, did_you_mean
 from odevar.runtime.resources import check_memory, thread_count
 from odevar.runtime.seeds import Seed, checked_seed
@@ -29,7 +29,6 @@ _NO_UNKNOWNS = np.empty((0, 1))
 _LOW_ORDER_RTOL = {"euler": 1e-8, "heun": 1e-8}
 _MOST_STEPS_ALONE = 5_000_000  # one solve can afford far more than each of a fit's
 _MOST_VALUES_SHOWN = 6
-_TRIAL_SETS = 64  # on which a method is chosen
 
 
 class FailedSolveError(InferenceError, InputError):
@@ -209,7 +208,7 @@ class _Run:
     def _choose_solvers(self) -> Sequence[Solver]:
         if self._solver is None or self._solver == Solver():
             return accurate_solvers()
-        return [_completed(self._solver, self.engine, self._sets.values[:, :_TRIAL_SETS])]
+        return _completed(self._solver)
 
     def _failure(self, failed: list[int], reason: str) -> FailedSolveError:
         names, values = self._sets.names, self._sets.values
@@ -239,11 +238,12 @@ class _Run:
         moment = f"near t = {t0 + float(f'{time - t0:.4g}'):.10g}"
         lacking = f"it has no value at t = {first_bad:.10g}"
         if cause == Cause.STEP_CAP:
+            is_explicit = solver.method != "rosenbrock"
+            stiff = ' With no method, a stiff system gets "rosenbrock".' if is_explicit else ""
             return (
                 f"The solver ran out of steps between t = {last_good:.10g} and t = "
                 f"{first_bad:.10g}, {moment}. Raise the cap or loosen the tolerance, as in "
-                'ov.Solver("dopri5", rtol=1e-6, max_steps=10**8), or use "rosenbrock" if the '
-                "system is stiff."
+                f"ov.Solver(rtol=1e-6, max_steps=10**8).{stiff}"
             )
         if cause == Cause.DIVERGED:
             step = "Use a smaller step, and check" if solver.step else "Check"
@@ -281,9 +281,7 @@ def _failing_gap(t0: float, grid: Floats, x: Floats) -> tuple[float, float]:
     return float(grid[row - 1] if row else t0), float(grid[row])
 
 
-def _completed(solver: Solver, engine: Engine, sets: Floats) -> Solver:
-    solver = with_method(solver, engine, sets)
-    if not is_complete(solver):
-        rtol = _LOW_ORDER_RTOL.get(solver.method or "", ACCURATE_RTOL)
-        solver = dataclasses.replace(solver, rtol=rtol)
-    return dataclasses.replace(solver, max_steps=solver.max_steps or _MOST_STEPS_ALONE)
+def _completed(solver: Solver) -> list[Solver]:
+    capped = dataclasses.replace(solver, max_steps=solver.max_steps or _MOST_STEPS_ALONE)
+    rtol = _LOW_ORDER_RTOL.get(solver.method or "", ACCURATE_RTOL)
+    return completed(capped, rtol, _MOST_STEPS_ALONE)

@@ -33,7 +33,7 @@ MEASLES = {"mu": 1 / 70, "g": 365 / 4, "R": 2}
 @pytest.mark.parametrize("time", [150, np.inf])
 @pytest.mark.parametrize("latent", [False, True])
 def test_a_state_that_underflows_and_would_grow_back_is_refused(latent, time, solver):
-    with pytest.raises(ov.InferenceError, match="underflow.*logarithm"):
+    with pytest.raises(ov.InferenceError, match=r"underflow.*logarithm"):
         ov.solve(measles(latent), MEASLES | {"g": 365 / 2}, [time], solver)
 
 

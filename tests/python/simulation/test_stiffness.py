@@ -125,7 +125,7 @@ def test_hundreds_of_densely_coupled_states_are_solved_and_settle():
     count = 400
     matrix = np.random.default_rng(0).normal(0, 0.3 / np.sqrt(count), (count, count))
     matrix -= np.eye(count)
-    model = ov.Model(lambda x: {"x": matrix @ x + 1}, {"x": np.ones(count)})
+    model = ov.Model(lambda t, x: matrix @ x + 1, {"x": np.ones(count)})
     steady = linalg.solve(matrix, -np.ones(count))
     right = [steady + linalg.expm(matrix) @ (1 - steady), steady]
     np.testing.assert_allclose(

@@ -34,8 +34,9 @@ class SingularPoints {
     suspects.for_each([&](Index lane) {
       const Index p = lane / kPack;
       const Mask alone = only_lane(lane);
+      if (!any(alone & all_finite(now.x, p))) return now.fail(p, alone, Fault::diverged);
       const bool is_finite = any(alone & all_finite(now.next, p) & all_finite(now.error, p));
-      if (!is_finite && !dynamics.mending->lanes.has(lane) && any(alone & all_finite(now.x, p))) {
+      if (!is_finite && !dynamics.mending->lanes.has(lane)) {
         dynamics.mending->set(p, alone, true);
         mending.add(lane);
         return;

@@ -17,8 +17,10 @@ class SteadyState {
         solver_(solver),
         now_(now),
         cap_is_proof_(!given.adaptive() || given.max_steps >= kAmpleSteps) {
-    // Only the end matters, so a swing that has died down need not keep its digits.
-    pace.adaptive->scales.share_of_peak = 1;
+    // Only the end matters, so a swing that has died down need not keep its digits. Under a loose
+    // tolerance it must, or the method's own damping would end a swing that lasts for ever.
+    double& share = pace.adaptive->scales.share_of_peak;
+    share = std::clamp(std::pow(kFaithfulRtol / implicit(given).rtol, 2), share, 1.0);
   }
 
   // From now.t, which is `begin` in every lane. A lane with no steady state fails.
@@ -68,6 +70,8 @@ class SteadyState {
   // Nor may a state creep: in a window it moves by less than these shares of all its way so far,
   // and of its peak. A logarithm, which grows for ever, still makes a hundredth at the last window.
   static constexpr double kCreep = 1e-3, kNegligibleMove = 1e-7;
+  // Errors of this size add up to next to nothing over all the steps that a solve may take.
+  static constexpr double kFaithfulRtol = 1e-8;
   // A rate within this factor of its rounding has no digits to spare.
   static constexpr double kNearRounding = 100;
 
