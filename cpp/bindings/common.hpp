@@ -20,8 +20,11 @@ void register_optimize(py::module_& module);
 void register_optimum(py::module_& module);
 void register_filter(py::module_& module);
 void register_sampler(py::module_& module);
+void register_posterior(py::module_& module);
 void register_accuracy(py::module_& module);
 void register_trajectories(py::module_& module);
+
+Problem to_problem(const py::object& spec);
 
 template <class T>
 std::vector<T> to_vector(const py::handle& object) {

@@ -79,23 +79,10 @@ inline void take(const py::object& result, Index count, double* out) {
   std::copy_n(array.data(), count, out);
 }
 
-// From an engine.unknowns.Priors, which must outlive the result. Its functions take the GIL.
-inline Priors to_prior_set(py::handle priors) {
-  return {
-      to_priors(priors.attr("specs")),
-      [priors](Index first, std::uint64_t key, Sets& draws) {
-        const py::gil_scoped_acquire lock;
-        take(priors.attr("part")(first, draws.dimension)
-                 .attr("complete")(copy_of(draws.points()), key),
-             Index(draws.values.size()), draws.values.data());
-      },
-      [priors](Index first, Points sets, double* log_density) {
-        const py::gil_scoped_acquire lock;
-        const Array<double> so_far(sets.count, log_density);
-        take(so_far + priors.attr("part")(first, sets.dimension).attr("log_density")(copy_of(sets)),
-             sets.count, log_density);
-      }};
-}
+// From an engine.unknowns.Priors, which must outlive the result. Only a prior that has no law calls
+// back, and takes the GIL.
+JointPrior to_joint_prior(py::handle priors);
+inline Priors to_prior_set(py::handle priors) { return to_joint_prior(priors).priors(); }
 
 inline py::tuple from_failure(const Failure& failure) {
   return py::make_tuple(static_cast<int>(failure.cause), failure.row, failure.column);

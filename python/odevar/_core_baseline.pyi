@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odevar.base.arrays import Floats, Integers
-from odevar.spec import ErrorSpec, FilterSpec, PriorSpec, ProblemSpec
+from odevar.spec import ErrorSpec, FilterSpec, PriorSpec, ProblemSpec, SubjectSpec
 
 _Solver: TypeAlias = Any  # an ov.Solver, which a higher layer defines
 
@@ -145,6 +145,20 @@ def trajectories_in_turn(
     seed: int,
     threads: int,
 ) -> tuple[Floats, NDArray[np.bool_]]: ...
+def draw_jointly(priors: object, count: int, seed: int, threads: int) -> Floats: ...
+
+class Population:
+    def __init__(self, priors: object, subjects: Iterable[SubjectSpec]) -> None: ...
+    def ascents(
+        self, solver: object, error: ErrorSpec, with_prior: bool, threads: int
+    ) -> Ascents: ...
+    def starts(self, ascents: Ascents, error: ErrorSpec, count: int, seed: int) -> Floats: ...
+
+def subject_effects(
+    ascents: Ascents, sets: Floats, seed: int | None
+) -> tuple[Floats, Floats, Floats]:
+    """Values and sds as (sets, effects), and as (sets, subjects) 1 where a mode came to rest."""
+
 def draw_priors(priors: Iterable[PriorSpec], count: int, seed: int, threads: int) -> Floats: ...
 def evaluate_grid(
     plan: Plan, sets: Floats, settings: FilterSpec, shapes: Floats, scales: Floats, threads: int

@@ -111,7 +111,7 @@ class PriorSpec:
     | gamma, of the value less low | shape | scale |
     | beta, stretched over [low, high] | a | b |
     | uniform, loguniform | | |
-    | external: Python draws from it and supplies its density | median | interquartile range |
+    | external: drawn and evaluated by a LawSpec, or by Python | median | interquartile range |
     """
 
     kind: str
@@ -119,6 +119,28 @@ class PriorSpec:
     b: float
     low: float
     high: float
+
+
+@dataclass(frozen=True)
+class LawSpec:
+    """An unknown's distribution given those before it, which are the graph's parameters.
+
+    The kinds and their arguments are those of `Conditional` in the core. With `quantiles`, at
+    normal scores that are evenly spaced from -6 to 6, only the bounds count.
+    """
+
+    kind: str
+    graph: GraphSpec
+    arguments: Integers  # the nodes of a, b, low, high and df
+    quantiles: Floats | None = None
+
+
+@dataclass(frozen=True)
+class SubjectSpec:
+    """One experiment, whose parameters are the shared unknowns and then its own effects."""
+
+    problem: ProblemSpec
+    effects: tuple[LawSpec, ...]
 
 
 @dataclass(frozen=True)

@@ -87,3 +87,36 @@ def simulated(count, rng, logs=(0.45, 1.0, 3.45), omegas=(0.6, 0.27, 0.13), nois
     dose = [ov.Event(0, add={"gut": 320})]
     values = (rng.normal(oral_curve(t, *each), noise) for each in own)
     return [ov.Experiment(ov.Data(t, {"DV": y}), events=dose) for y in values], own
+
+
+NONMEM = SHARED / "nonmem"
+AD3TR4_CENTRES = {"CL": 1.5, "V1": 1.5, "Q": 1, "V2": 2}
+
+
+def ad3tr4(ids=range(1, 101), params=None):
+    """Two compartments after a bolus, with log-normal noise that is censored below exp(-3.5)."""
+    table = np.genfromtxt(NONMEM / "ad3tr4.csv", delimiter=",", skip_header=1, names=True)
+    limit, subjects = np.exp(-3.5), {}
+    for number in ids:
+        rows = table[(table["ID"] == number) & (table["EVID"] == 0)]
+        values = {"y": np.maximum(rows["CONC"], limit)}
+        subjects[str(number)] = ov.Data(rows["TIME"], values, censored={"y": rows["CONC"] < limit})
+    flow = "Q * (A / V1 - B / V2)"
+    model = ov.Model({"A": f"-CL * A / V1 - {flow}", "B": flow}, {"A": 100, "B": 0})
+    own = lognormal_effects(AD3TR4_CENTRES)
+    params = params or hyperpriors(AD3TR4_CENTRES) | {"sd": "halfnormal(1)"} | own
+    return ov.Problem(model, subjects, {"y": ov.LogNormal("A / V1", "sd")}, params, own=own)
+
+
+BOLUS_CENTRES = {"V": 4, "VM": 7, "KM": 5, "Q": 1, "V2": 4}
+
+
+def saturable_bolus():
+    """Two compartments with Michaelis-Menten elimination, and proportional noise."""
+    subjects = ov.read_nonmem(NONMEM / "Bolus_2CPTMM.csv", "A")
+    flow = "Q * (conc - B / V2)"
+    rates = {"A": f"-VM * conc / (KM + conc) - {flow}", "B": flow}
+    model = ov.Model(rates, {"A": 0, "B": 0}, define={"conc": "A / V"})
+    own = lognormal_effects(BOLUS_CENTRES)
+    params = hyperpriors(BOLUS_CENTRES) | {"noise": "halfnormal(0.5)"} | own
+    return ov.Problem(model, subjects, {"DV": ov.Normal("conc", "noise * conc")}, params, own=own)

@@ -3,6 +3,7 @@
 #include "odevar/fitting/checks.hpp"
 #include "odevar/fitting/solver_effect.hpp"
 #include "odevar/fitting/strategy.hpp"
+#include "odevar/posterior/joint_prior.hpp"
 
 namespace odevar {
 
@@ -51,6 +52,10 @@ struct Fit : Posterior {
 ODEVAR_ENTRY Fit fit(const Problem& problem, std::vector<Prior> priors, const FitSettings& settings,
                      Workers& workers);
 
+// The same, with priors that may depend on each other.
+ODEVAR_ENTRY Fit fit(const Problem& problem, const JointPrior& prior, const FitSettings& settings,
+                     Workers& workers);
+
 #if ODEVAR_DEFINES(SAMPLER)
 ODEVAR_ENTRY Examination examine(const Sampling& sampling, const Sampled& posterior,
                                  const ErrorModel& error, bool solver_is_given, Index kept,
@@ -84,12 +89,18 @@ ODEVAR_ENTRY Posterior fit(const Plan& plan, const std::vector<Prior>& priors,
 
 ODEVAR_ENTRY Fit fit(const Problem& problem, std::vector<Prior> priors, const FitSettings& settings,
                      Workers& workers) {
+  require(!Priors{priors}.any_external(), "external priors need a Sampling with their functions");
+  JointPrior prior;
+  for (const Prior& each : priors) prior.add(each);
+  return fit(problem, prior, settings, workers);
+}
+
+ODEVAR_ENTRY Fit fit(const Problem& problem, const JointPrior& prior, const FitSettings& settings,
+                     Workers& workers) {
   ErrorModel error = settings.error.value_or(KalmanError{1, 0, true});
-  if (!settings.error) priors.push_back(Prior::loguniform(0.5, 2));
-  Sampling sampling{problem, {std::move(priors)}, settings.sampler,
-                    workers, settings.hooks,      settings.hints,
-                    {},      settings.effort};
-  require(!sampling.priors.any_external(), "external priors need a Sampling with their functions");
+  Sampling sampling{problem,        prior.priors(), settings.sampler,  workers,
+                    settings.hooks, settings.hints, prior.couplings(), settings.effort};
+  if (!settings.error) sampling.priors.each.push_back(Prior::loguniform(0.5, 2));
   const Chaos chaos = look_for_chaos(sampling, settings.solver, error);
   if (!settings.error && chaos.calls_for_an_ensemble()) {
     error = EnsembleError{0, 0, true};

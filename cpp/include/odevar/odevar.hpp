@@ -13,4 +13,10 @@
 #include "odevar/optimize/examination.hpp"
 #include "odevar/optimize/modes.hpp"
 #include "odevar/optimize/optimum.hpp"
+#include "odevar/optimize/population.hpp"
 #include "odevar/optimize/profile.hpp"
+
+// It only defines what posterior/population.hpp declares.
+#if ODEVAR_DEFINES(POSTERIOR)
+#include "odevar/posterior/pooled.hpp"
+#endif

@@ -14,6 +14,7 @@ from odevar.base.checks import shown
 from odevar.definition.prior_text import RECIPES, WrittenPrior, constant_prior
 from odevar.definition.priors import Prior
 from odevar.definition.scope import Scope
+from odevar.definition.terms import formula_of, mentions
 from odevar.exceptions import InputError
 from odevar.spec import PriorSpec
 from odevar.symbolic.evaluation import evaluate
@@ -137,6 +138,15 @@ class PriorBinder:
         )
         return self._graph.copy(nodes)[-1]
 
+    def without_spread(self) -> dict[str, Formula]:
+        """The unknowns whose spread is fixed at 0, each with the formula that it then equals."""
+        return {
+            name: _centre(written)
+            for name, nodes in self._nodes.items()
+            if isinstance(written := self.values[name], WrittenPrior)
+            and any(self._graph.value(nodes.get(key, -1)) == 0 for key in ("sd", "scale"))
+        }
+
     def finish(self) -> dict[str, Prior]:
         """In the given order, except that a parent comes before its children."""
         priors = {name: self._prior(name, value) for name, value in self.values.items()}
@@ -170,6 +180,19 @@ class PriorBinder:
             return constant_prior(value.kind, numbers)
         except InputError as error:
             raise InputError(f"params, {name!r}: the prior {shown(value.text)}: {error}") from None
+
+
+def _centre(written: WrittenPrior) -> Formula:
+    """It keeps all the prior's names, so that none turns out to be unused."""
+    graph, given = Graph(), written.arguments
+    nodes = {key: graph.copy(formula_of(value).nodes)[-1] for key, value in given.items()}
+    centre = nodes.get("mean", nodes.get("loc", graph.constant(0)))
+    if "mu" in nodes:
+        centre = graph.apply("exp", nodes["mu"])
+    for key, operation in (("low", "max"), ("high", "min")):
+        centre = graph.apply(operation, centre, nodes[key]) if key in nodes else centre
+    named = dict.fromkeys(each for value in given.values() for each in mentions(value))
+    return Formula(Formula.of(graph, centre).nodes, tuple(named))
 
 
 def _calibrate(priors: Mapping[str, Prior]) -> None:

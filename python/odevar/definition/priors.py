@@ -84,10 +84,6 @@ class Prior:
             return loc + scale * rng.vonmises(0, kappa, n)
         return np.asarray(self.distribution.rvs(size=n, random_state=rng), dtype=np.float64)
 
-    def parents_in(self, sets: Floats) -> dict[str, Floats]:
-        """Its parents' values in an array of (unknowns, sets)."""
-        return {name: sets[row] for name, row in zip(self.parents, self.parent_rows, strict=True)}
-
     def given(self, values: Mapping[str, Any]) -> Any:
         """The distribution at these values of its parents, with logpdf, cdf and ppf."""
         return self.distribution

@@ -21,7 +21,6 @@ from odevar.definition.lowering import Lowering
 from odevar.definition.model import Model, check_model
 from odevar.definition.parameters import Parameters, Value, numbers_in, unused_error, values_in
 from odevar.definition.prior_text import WrittenPrior
-from odevar.definition.priors import Prior
 from odevar.definition.quantities import Derived, Quantities
 from odevar.definition.rows import Rows, observed_columns, rows_of, time_order
 from odevar.definition.setup import Setup
@@ -89,14 +88,13 @@ class Problem:
         self._setups: dict[str, Setup] = {}
         self._full_names: dict[str, dict[str, str]] = {}
         self._rows: dict[str, Rows] = {}
-        parameters = Parameters(self.model, shared, self.own)
-        for name in self.experiments:
-            with _within(name):
-                self._prepare(name, shared, local[name], parameters)
-        if not self._only_predicts:
-            parameters.check_all_used()
-        self.fixed, priors = parameters.finish()
-        self.priors = self._bound(priors)
+        binder = self._bound(shared, local)
+        # An unknown with no spread is a formula of the others, so the names are matched again.
+        while formulas := binder.without_spread():
+            for name, full_names in self._full_names.items():
+                local[name] |= {n: formulas[f] for n, f in full_names.items() if f in formulas}
+            binder = self._bound(shared, local)
+        self.priors = binder.finish()
         # `read` leaves out the unknowns that only other priors depend on.
         self.spec, self.read = self._lower(list(self.priors), self._rows)
 
@@ -128,13 +126,22 @@ class Problem:
             if unused := [key for key in changed if key not in known]:
                 raise unused_error(unused[0], place, model, used)
 
-    def _bound(self, priors: Mapping[str, Prior | WrittenPrior]) -> dict[str, Prior]:
+    def _bound(
+        self, shared: Mapping[str, Value], local: Mapping[str, Mapping[str, Value]]
+    ) -> PriorBinder:
+        parameters = Parameters(self.model, shared, self.own)
+        for name in self.experiments:
+            with _within(name):
+                self._prepare(name, shared, local[name], parameters)
+        if not self._only_predicts:
+            parameters.check_all_used()
+        self.fixed, priors = parameters.finish()
         binder = PriorBinder(priors)
         if any(isinstance(prior, WrittenPrior) for prior in priors.values()):
             for name, lowering in self._lowerings(priors, self.experiments):
                 with _within(name):
                     binder.bind(lowering.scope, list(self._full_names[name].values()))
-        return binder.finish()
+        return binder
 
     def _lowerings(
         self, unknowns: Iterable[str], experiments: Iterable[str]

@@ -1,21 +1,21 @@
 """The core's optimiser, alone or with its climbs shared out over a cluster."""
 
-import itertools
-import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from odevar.base.arrays import Floats
-from odevar.definition import Prior, Problem, Solver
+from odevar.definition import Problem, Solver
+from odevar.definition.population import has_random_effects
 from odevar.engine.engine import Engine
+from odevar.engine.population import Subjects
 from odevar.engine.unknowns import Priors
 from odevar.native import core
 from odevar.runtime.executors import Cluster, recipe
 from odevar.runtime.progress import Show
-from odevar.spec import ErrorSpec, ProblemSpec
+from odevar.spec import ErrorSpec, ProblemSpec, SubjectSpec
 
 SAME_HEIGHT: float = core.same_height
 
@@ -37,18 +37,31 @@ class Summits:
 
 
 class Climbing:
+    """With random effects, only the shared unknowns are climbed."""
+
     def __init__(self, problem: Problem, error: ErrorSpec, with_prior: bool, threads: int) -> None:
-        priors = list(problem.priors.values())
         self.engine = Engine(problem.spec, threads)
         self.engine.check_room(error)
-        self.priors = Priors(priors)
-        self._settings = (problem.solver, error, couplings_of(priors), with_prior)
-        self.ascents = _ascents(self.engine, self.priors, *self._settings)
+        self._error, self._with_prior = error, with_prior
+        self._settings = (problem.solver, error, with_prior)
+        self._subjects = Subjects(problem) if has_random_effects(problem) else None
+        if self._subjects is None:
+            self.priors = Priors(problem.priors.values())
+            self.ascents = _ascents(self.engine, self.priors, *self._settings)
+        else:
+            rows = self._subjects.shared_rows
+            self.priors = Priors((problem.priors[name] for name in rows), rows)
+            self._population = core.Population(self.priors, self._subjects.specs)
+            self.ascents = self._population.ascents(*self._settings, threads)
 
     def search(
         self, given: Floats, starts: int, seed: int, cluster: Cluster | None, show: Show
     ) -> dict[str, Any]:
         """`given` is (starts, unknowns). With `starts` of 0, the core chooses how many."""
+        if self._subjects is not None and (starts == 0 or starts > len(given)):
+            more = self._population.starts(self.ascents, self._error, starts - len(given), seed)
+            given = np.vstack([given, more])
+            starts = max(len(given), 1)
         climb = None if cluster is None else self._shared_out(cluster)
         found = self.ascents.search(given, starts, seed, climb, show)
         return found | {"summits": Summits.of(found["summits"])}
@@ -58,14 +71,21 @@ class Climbing:
 
         Those are at their most probable values, or with a `seed` are drawn.
         """
-        return values
+        if self._subjects is None:
+            return values
+        return self._subjects.completed(self.ascents, values, seed)
+
+    def completed_sds(self, best: Floats, sds: Floats) -> tuple[Floats, list[str]]:
+        """Likewise for rows of sds at `best`. Also the subjects whose own did not come to rest."""
+        if self._subjects is None:
+            return sds, []
+        return self._subjects.with_own_sd(self.ascents, best, sds)
 
     def _shared_out(self, cluster: Cluster) -> _Climb:
-        *_, couplings, with_prior = self._settings
-        # A user's own distribution may not pickle, and most climbs need only its bounds.
-        needs_densities = self.priors.external and (with_prior or couplings.size)
-        priors = self.priors if needs_densities else types.SimpleNamespace(specs=self.priors.specs)
-        made_by = recipe(_local_climb, self.engine.spec, priors, self._settings)
+        needs_densities = self._with_prior or self.priors.couplings.size
+        priors = self.priors if needs_densities else self.priors.for_bounds_alone()
+        spec = self.engine.spec if self._subjects is None else self._subjects.specs
+        made_by = recipe(_local_climb, spec, priors, self._settings)
 
         def climb(solver: Solver, starts: Floats, *how: Any) -> Floats:
             parts = np.array_split(starts, max(min(cluster.workers, len(starts)), 1))
@@ -74,24 +94,20 @@ class Climbing:
         return climb
 
 
-def couplings_of(priors: Sequence[Prior]) -> Any:
-    families = ([*prior.parent_rows, row] for row, prior in enumerate(priors))
-    pairs = {pair for rows in families for pair in itertools.combinations(sorted(rows), 2)}
-    return np.array(sorted(pairs), dtype=np.int32)
-
-
 def _ascents(
-    engine: Engine,
-    priors: Any,
-    solver: Solver | None,
-    error: ErrorSpec,
-    couplings: Any,
-    with_prior: bool,
+    engine: Engine, priors: Priors, solver: Solver | None, error: ErrorSpec, with_prior: bool
 ) -> core.Ascents:
     return core.Ascents(
-        engine.problem, solver, error, priors, couplings, with_prior, engine.threads
+        engine.problem, solver, error, priors, priors.couplings, with_prior, engine.threads
     )
 
 
-def _local_climb(spec: ProblemSpec, priors: Any, settings: tuple[Any, ...], threads: int) -> _Climb:
-    return _ascents(Engine(spec, threads), priors, *settings).climb
+def _local_climb(
+    spec: ProblemSpec | list[SubjectSpec],
+    priors: Priors,
+    settings: tuple[Solver | None, ErrorSpec, bool],
+    threads: int,
+) -> _Climb:
+    if isinstance(spec, ProblemSpec):
+        return _ascents(Engine(spec, threads), priors, *settings).climb
+    return core.Population(priors, spec).ascents(*settings, threads).climb

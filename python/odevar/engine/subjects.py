@@ -33,7 +33,7 @@ def separate_likelihoods(
     model's own unknown, if it has one, comes after them.
     """
     specs = [
-        ProblemSpec(len(given), (_renumbered(experiment, given),))
+        ProblemSpec(len(given), (renumbered(experiment, given),))
         for experiment, given in zip(spec.experiments, rows, strict=True)
     ]
     # Made in any case, so that a mistake in the input is not blamed on a worker.
@@ -67,7 +67,7 @@ def _shared_out(cluster: Cluster, made_by: bytes, experiments: int) -> _Evaluate
     return evaluate
 
 
-def _renumbered(experiment: ExperimentSpec, given: NDArray[np.intp]) -> ExperimentSpec:
+def renumbered(experiment: ExperimentSpec, given: NDArray[np.intp]) -> ExperimentSpec:
     nodes, places = experiment.graph.nodes.copy(), {row: i for i, row in enumerate(given.tolist())}
     is_parameter = nodes[:, 0] == _PARAMETER
     nodes[is_parameter, 1] = [places[row] for row in nodes[is_parameter, 1].tolist()]

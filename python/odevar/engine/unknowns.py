@@ -1,47 +1,77 @@
 """The priors of a run, and its error model as the core takes it."""
 
-from collections.abc import Iterable
+import copy
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from odevar.base.arrays import Floats
+from odevar.base.arrays import Floats, Integers
 from odevar.base.checks import shown
 from odevar.definition import ErrorModel, Prior, Problem
+from odevar.definition.prior_laws import taped_law
 from odevar.exceptions import InputError
 from odevar.native import core
 
 
 class Priors:
-    """The core handles the common kinds, and calls back for the rest.
+    """The core evaluates all that a tape can express, and calls back for the rest.
 
-    A conditional prior finds its parents among the rows before its own.
+    A conditional prior finds its parents among the rows before its own. `rows` gives those by
+    name, if the priors are not in their problem's order.
     """
 
-    def __init__(self, priors: Iterable[Prior]) -> None:
-        self._priors = list(priors)
-        self.specs = [prior.spec for prior in self._priors]
-        self.external = [row for row, spec in enumerate(self.specs) if spec.kind == "external"]
+    def __init__(self, priors: Iterable[Prior], rows: Mapping[str, int] | None = None) -> None:
+        listed = list(priors)
+        self.specs = [prior.spec for prior in listed]
+        parents = [
+            prior.parent_rows if rows is None else [rows[name] for name in prior.parents]
+            for prior in listed
+        ]
+        self.laws = [
+            taped_law(prior, own) if prior.spec.kind == "external" else None
+            for prior, own in zip(listed, parents, strict=True)
+        ]
+        self._untaped = {
+            row: prior
+            for row, prior in enumerate(listed)
+            if prior.spec.kind == "external" and self.laws[row] is None
+        }
+        self.couplings = couplings_of(parents)
 
-    def part(self, first: int, count: int) -> "Priors":
-        return Priors(self._priors[first : first + count])
+    def for_bounds_alone(self) -> "Priors":
+        """A copy that pickles, as a user's own distribution may not."""
+        bare = copy.copy(self)
+        bare._untaped = {}
+        return bare
 
     def constrained(self, free: Floats) -> tuple[Floats, Floats]:
         """The sets at the sampler's points of the real line, and its log prior there."""
         return core.constrained(self, free)
 
     def draw(self, count: int, seed: int, threads: int = 1) -> Floats:
-        return self.complete(core.draw_priors(self.specs, count, seed, threads), seed)
+        return core.draw_jointly(self, count, seed, threads)
 
-    def complete(self, sets: Floats, key: int) -> Floats:
-        for row in self.external:
-            prior, rng = self._priors[row], np.random.default_rng([key, row])
-            sets[row] = prior.draw_given(prior.parents_in(sets), sets.shape[1], rng)
+    def draw_untaped(self, first: int, sets: Floats, key: int) -> Floats:
+        """The core calls this and the next, with the rows from `first` on."""
+        for row, prior in self._among(first, sets):
+            sets[row] = prior.draw(sets.shape[1], np.random.default_rng([key, row]))
         return sets
 
-    def log_density(self, sets: Floats) -> Floats:
-        """Of the external priors alone."""
-        priors = ((self._priors[row], sets[row]) for row in self.external)
-        return np.asarray(sum(prior.log_density(x, prior.parents_in(sets)) for prior, x in priors))
+    def untaped_log_density(self, first: int, sets: Floats) -> Floats:
+        densities = (prior.log_density(sets[row]) for row, prior in self._among(first, sets))
+        return sum(densities, np.zeros(sets.shape[1]))
+
+    def _among(self, first: int, sets: Floats) -> list[tuple[int, Prior]]:
+        shifted = ((row - first, prior) for row, prior in self._untaped.items())
+        return [(row, prior) for row, prior in shifted if 0 <= row < len(sets)]
+
+
+def couplings_of(parents: Iterable[Sequence[int]]) -> Integers:
+    """The pairs of unknowns that meet in one density, given the rows of each one's parents."""
+    families = (sorted([*own, row]) for row, own in enumerate(parents))
+    pairs = {pair for family in families for pair in itertools.combinations(family, 2)}
+    return np.array(sorted(pairs), dtype=np.int32)
 
 
 def check_problem(problem: object) -> None:

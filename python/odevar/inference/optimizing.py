@@ -9,14 +9,12 @@ import numpy as np
 from odevar.base.arrays import Floats
 from odevar.base.checks import choice, finite_number, named, positive_integer
 from odevar.definition import ErrorModel, NoError, Problem
-from odevar.definition.population import has_random_effects
 from odevar.diagnostics.optimum_checks import check_optimum
 from odevar.engine.failures import forgotten_start
 from odevar.engine.unknowns import check_error
 from odevar.exceptions import InferenceWarning, InputError
 from odevar.inference.gradient import check_smooth
-from odevar.optimiser.population import search_population
-from odevar.optimiser.record import OBJECTIVES
+from odevar.optimiser.record import OBJECTIVES, estimated
 from odevar.optimiser.searching import search
 from odevar.results.optimum import Optimum
 from odevar.runtime.executors import as_cluster
@@ -48,7 +46,8 @@ def optimize(
         problem: An `ov.Problem`. Its priors set the bounds, and suggest where to start.
         start: Values to climb from; an unknown left out starts at its prior's median. Alone, it is
             the only start. With `starts`, it is the first of them.
-        starts: How many. None takes 64 to 512, until enough agree on the best fit.
+        starts: How many. None takes 64 to 512, until enough agree on the best fit, or with
+            random effects 2 to 6.
         objective: "likelihood", or "posterior" to add the log density of the priors.
         error: None means `ov.NoError()`. `KalmanError` is as in `ov.log_likelihood`.
         seed: An integer, a NumPy generator, or None for a fresh one.
@@ -85,10 +84,9 @@ def optimize(
     for message in (early := forgotten_start(problem)):
         warnings.warn(message, InferenceWarning, stacklevel=2)
     with progress_bar("Optimizing", progress) as show:
-        find = search_population if has_random_effects(problem) else search
-        record = find(problem, error.without_unknowns(), objective, given, count, *how, show)
+        record = search(problem, error.without_unknowns(), objective, given, count, *how, show)
         show(1.0)
-    for message in (doubts := check_optimum(record, how[1])):
+    for message in (doubts := record.warnings + check_optimum(record, how[1])):
         warnings.warn(message, InferenceWarning, stacklevel=2)
     record.warnings = early + doubts
     return Optimum(**vars(record))
@@ -96,13 +94,15 @@ def optimize(
 
 def _given_starts(problem: Problem, start: Mapping[str, float] | Optimum | None) -> Floats:
     """As (starts, unknowns)."""
+    names = estimated(problem)
     if start is None:
-        return np.empty((0, len(problem.priors)))
+        return np.empty((0, len(names)))
     given = named(start.params if isinstance(start, Optimum) else start, "start", '{"k": 0.5}')
     for name in given.keys() - {*problem.fixed, *problem.derived_names}:
         choice(name, "start: an unknown's name", problem.priors)
     values = []
-    for name, prior in problem.priors.items():
+    for name in names:
+        prior = problem.priors[name]
         value = given[name] if name in given else prior.distribution.median()
         value, low, high = finite_number(value, f"start, {name!r}"), prior.spec.low, prior.spec.high
         # Published values on a bound are often a rounding beyond it.

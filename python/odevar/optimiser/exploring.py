@@ -11,11 +11,8 @@ import numpy as np
 
 from odevar.base.arrays import Floats
 from odevar.definition import Solver
-from odevar.definition.population import has_random_effects
 from odevar.engine.climbing import Climbing, Summits
 from odevar.engine.surroundings import Surroundings
-from odevar.exceptions import InputError
-from odevar.optimiser.population import profile_population
 from odevar.optimiser.record import (
     Examination,
     Mode,
@@ -28,41 +25,13 @@ from odevar.runtime.seeds import derived_seed
 
 
 def examination(optimum: OptimumRecord, threads: int = 1) -> Examination:
-    if optimum._examination is None and has_random_effects(optimum.problem):
-        optimum._examination = examine_population(optimum)
     if optimum._examination is None:
         optimum._examination = _Explorer(optimum, threads).examine()
     return optimum._examination
 
 
-def examine_population(optimum: OptimumRecord) -> Examination:
-    """From the curvature alone, as the core does not climb a marginal likelihood."""
-    names = estimated(optimum.problem)
-    values, sd, alone = (
-        np.array([each[n] for n in names])
-        for each in (optimum.params, optimum.sd, optimum._sd_alone)
-    )
-    gaps = 1e-6 * np.minimum(sd, np.where(values == 0, 1.0, np.abs(values)))
-    sets = np.column_stack([values, values[:, None] + np.diag(gaps)])
-    others = {name: np.full(sets.shape[1], value) for name, value in optimum.params.items()}
-    derived, spreads = optimum.problem.derived(others | dict(zip(names, sets, strict=True))), {}
-    for name in estimated_quantities(optimum.problem):
-        read = (changes := derived[name][1:] - derived[name][0]) != 0
-        effects, spreads[name] = changes[read] / gaps[read] * sd[read], np.inf
-        if np.isfinite(effects).all():
-            spreads[name] = (
-                max(effects @ optimum.correlation[np.ix_(read, read)] @ effects, 0) ** 0.5
-            )
-    best = Mode(dict(optimum.params), optimum.log_likelihood, float(optimum.heights[0]))
-    falls = np.full((len(names), 2), np.nan)
-    return Examination([best], sd, alone, optimum.correlation, spreads, falls, 0.0)
-
-
 def profiles(optimum: OptimumRecord, names: Sequence[str], threads: int) -> list[ProfileRecord]:
     """Of unknowns and named quantities."""
-    if has_random_effects(optimum.problem):
-        for name in set(names) - optimum._profiles.keys():
-            optimum._profiles[name] = profile_population(optimum, name, threads)
     if missing := [name for name in dict.fromkeys(names) if name not in optimum._profiles]:
         optimum._profiles |= _Explorer(optimum, threads).profiles(missing)
     return [optimum._profiles[name] for name in names]
@@ -70,8 +39,6 @@ def profiles(optimum: OptimumRecord, names: Sequence[str], threads: int) -> list
 
 def plausible_sets(optimum: OptimumRecord, threads: int) -> tuple[Floats, bool]:
     """As (sets, unknowns), and whether the sampler settled."""
-    if has_random_effects(optimum.problem):
-        raise InputError("uncertain=True is not for random effects. Use ov.fit.")
     if optimum._plausible is None:
         optimum._plausible = _Explorer(optimum, threads).draw(examination(optimum, threads).modes)
     return optimum._plausible

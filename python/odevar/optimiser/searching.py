@@ -3,12 +3,14 @@
 import numpy as np
 
 from odevar.base.arrays import Floats
+from odevar.base.checks import shown
 from odevar.definition import ErrorModel, Problem, Solver
 from odevar.engine.climbing import Climbing, Summits
 from odevar.engine.failures import describe_failure, distant_start
 from odevar.engine.solver_choice import is_complete
+from odevar.engine.unknowns import Priors
 from odevar.exceptions import NoSurvivorsError
-from odevar.optimiser.record import OptimumRecord
+from odevar.optimiser.record import OptimumRecord, estimated
 from odevar.runtime.executors import Cluster
 from odevar.runtime.progress import Show
 
@@ -36,33 +38,54 @@ def search(
     def with_failures(values: Floats, filler: float = -np.inf) -> Floats:
         return np.append(values, np.full(found["tried"] - len(values), filler))
 
-    ends = (with_failures(column, np.nan) for column in summits.values.T)
+    values = climbing.completed(summits.values)
+    sds = np.array([found["sd"], found["alone"]])
+    (sd, alone), unsettled = climbing.completed_sds(summits.values[0], sds)
+    ends = (with_failures(column, np.nan) for column in values.T)
     return OptimumRecord(
         problem=problem,
         solver=found["solver"],
         error=error,
         objective=objective,
         seed=seed,
-        params=by_name(summits.values[0]),
-        sd=by_name(found["sd"]),
+        params=by_name(values[0]),
+        sd=by_name(sd),
         correlation=found["correlation"],
         log_likelihood=float(summits.log_likelihoods[0]),
         starts=with_failures(summits.log_likelihoods),
         start_params=dict(zip(problem.priors, ends, strict=True)),
         heights=with_failures(summits.heights),
         converged=bool(summits.converged[0]),
-        warnings=[],
-        _sd_alone=by_name(found["alone"]),
+        warnings=[_unsettled(unsettled)] if unsettled else [],
+        _sd_alone=by_name(alone),
+    )
+
+
+def _unsettled(subjects: list[str]) -> str:
+    return (
+        f"The most probable effects of the subjects {shown(subjects)} were not found, as their "
+        "likelihoods have jumps or cliffs there. So the marginal likelihood is rough, and the "
+        "estimates may be off. ov.fit needs no such search."
     )
 
 
 def _nothing_solved(
     problem: Problem, climbing: Climbing, given: Floats, tried: int, seed: int
 ) -> NoSurvivorsError:
-    sets = given.T if len(given) else climbing.priors.draw(1, seed)
+    sets = Priors(problem.priors.values()).draw(1, seed)
+    if len(given):
+        values = dict(zip(estimated(problem), given[0], strict=True))
+        for name, prior in problem.priors.items():
+            if name not in values:  # a subject's own, at its median
+                values[name] = np.ravel(prior.given(values).ppf(0.5))[0]
+        sets = np.array([[values[name]] for name in problem.priors])
     solver = problem.solver if is_complete(problem.solver) else None
     explained = climbing.engine.explain(sets, solver or Solver("rosenbrock", rtol=1e-6))
-    which = "The start fails" if tried == 1 else "No start has a finite likelihood. One fails"
+    which = (
+        "The start fails"
+        if tried == len(given) == 1
+        else "No start has a finite likelihood. One fails"
+    )
     if np.isfinite(explained.log_likelihood[0]):
         cause = "where a prior has no density, or the solver's error overflows. Give another start."
     else:

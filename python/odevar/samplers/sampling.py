@@ -11,7 +11,6 @@ import numpy as np
 from odevar.base.arrays import Floats
 from odevar.definition import ErrorModel, Problem, Solver
 from odevar.definition.population import is_population
-from odevar.engine.climbing import couplings_of
 from odevar.engine.distributed import distributed_likelihood
 from odevar.engine.engine import Engine
 from odevar.engine.failures import OUT_OF_REACH, describe_failure, distant_start
@@ -25,7 +24,7 @@ from odevar.engine.fitter import (
     Reference,
     Stop,
 )
-from odevar.engine.unknowns import Priors
+from odevar.engine.unknowns import Priors, couplings_of
 from odevar.exceptions import InferenceError, NoSurvivorsError
 from odevar.runtime.checkpoint import Checkpoint, label_of
 from odevar.runtime.executors import Cluster
@@ -131,7 +130,7 @@ class _Driver:
         self.is_distributed = sampling.cluster is not None
         self._latest: tuple[object, Callable[[Floats, int], Floats]] | None = None
         self.hints, self.effort = sampling.hints, sampling.effort
-        self.couplings = couplings_of(list(sampling.problem.priors.values()))
+        self.couplings = couplings_of(p.parent_rows for p in sampling.problem.priors.values())
         self._shown = 0.0
         self._labels: dict[tuple[object, ...], str] = {}
 

@@ -54,7 +54,7 @@ struct Cloud {
   }
 };
 
-struct Population {
+struct FilterPopulation {
   Points parameters;  // one set for all particles, or one for each origin
   Index particles = 0;
   Index kept_rows = 0;        // the states, or twice that with observations off the grid

@@ -130,7 +130,7 @@ class ParticleFilter {
   const Plan& plan_;
   const FilterSettings settings_;
   Workers& workers_;
-  Population population_;
+  FilterPopulation population_;
   Resampler resampler_;
   PerThread<Propagator> propagators_;
   FilterStage stage_;

@@ -21,7 +21,7 @@ struct FilterStage {
 
 class Propagator final : StepListener {
  public:
-  Propagator(const Plan& plan, Index experiment, Population& population)
+  Propagator(const Plan& plan, Index experiment, FilterPopulation& population)
       : population_(population),
         markov_(plan.markov()),
         observations_(plan.problem.experiments[experiment].observations),
@@ -218,7 +218,7 @@ class Propagator final : StepListener {
     return sigma;
   }
 
-  Population& population_;
+  FilterPopulation& population_;
   const MarkovError* const markov_;
   const Observations& observations_;
   const TimeGrid& grid_;

@@ -14,7 +14,7 @@ class SharedSolves {
   };
 
   // Lists the distinct origins of a chunk. They are in order, as ancestors are.
-  void list(Population& population, Index first, Index size, bool is_first_generation) {
+  void list(FilterPopulation& population, Index first, Index size, bool is_first_generation) {
     padded_size_ = round_up(size, kTile);
     if (population.shares_one_solve()) {
       origins_[0] = 0;

@@ -1,0 +1,159 @@
+// The best fit of a population: its shared unknowns, with the subjects' effects summed out.
+#pragma once
+
+#include "odevar/optimize/optimum.hpp"
+#include "odevar/posterior/population.hpp"
+
+namespace odevar {
+
+inline Unknowns unknowns_of(const JointPrior& prior) { return {prior.priors(), prior.couplings()}; }
+
+struct PopulationOptimum : Optimum {
+  std::vector<Effects> subjects = {};  // given the best start's values
+};
+
+// Maximises the marginal likelihood, by Laplace's approximation. What `solver` leaves out is
+// chosen.
+ODEVAR_ENTRY PopulationOptimum optimize(const Population& population, SearchSettings settings,
+                                        Workers& workers, const SolverRequest& solver = {},
+                                        const ErrorModel& error = NoError{},
+                                        Objective objective = Objective::likelihood);
+
+namespace detail {
+
+// A climb of the marginal likelihood is too dear to start from a mere draw of the priors, and the
+// pooled likelihood tells where to go. `ascents` are of the marginal one. With a `count` of 0 there
+// are two starts for each of the best pooled optima.
+ODEVAR_ENTRY std::vector<Eigen::VectorXd> population_starts(const Population& population,
+                                                            Ascents& ascents,
+                                                            const ErrorModel& error, Index count,
+                                                            std::uint64_t seed);
+
+// See effects_at().
+ODEVAR_ENTRY std::vector<std::vector<Effects>> effects_under(
+    Ascents& ascents, const std::vector<Eigen::VectorXd>& sets,
+    std::optional<std::uint64_t> key = {});
+
+}  // namespace detail
+
+#if ODEVAR_DEFINES(OPTIMIZE)
+namespace detail {
+
+// Best first. The priors count, as they keep sane what the pooled data leave open.
+inline std::vector<Summit> pooled_summits(const Population& population, const Ascents& ascents,
+                                          const ErrorModel& error, Index count, std::uint64_t key) {
+  constexpr double kRtol = 1e-4;
+  Ascents pooled(pooled_likelihoods(population, error, ascents.workers), ascents.given,
+                 ascents.unknowns, Objective::posterior_on_own_scales, ascents.workers);
+  Ascent& ascent = pooled.under(
+      pooled.solver_for(scattered(pooled.unknowns, count, key, pooled.workers), kRtol));
+  std::vector<Summit> summits = ascent.run(ascent.choose(count, key), {0.01, 40});
+  sort_by_height(summits);
+  while (!summits.empty() && summits.back().height == -kInfinity) summits.pop_back();
+  return summits;
+}
+
+inline Eigen::VectorXd from_bulk(const Unknowns& unknowns, StartDraws& random) {
+  Eigen::VectorXd drawn(unknowns.size());
+  for (Index k = 0; k < drawn.size(); ++k) {
+    const auto [lower, upper] = bulk_of(unknowns.each[k]);
+    drawn[k] = random.between(lower, upper);
+  }
+  return drawn;
+}
+
+// The pooled likelihood says nothing of the spreads, and their priors may be far too wide. So they
+// are drawn from the priors' bulk, and shrunk together while that raises the marginal likelihood.
+inline Eigen::VectorXd with_spreads(Ascents& ascents, Eigen::VectorXd at,
+                                    const std::vector<Index>& spreads, StartDraws& random) {
+  constexpr double kShrinkage = 0.2;
+  constexpr int kMostShrinkings = 8;
+  const Eigen::VectorXd drawn = from_bulk(ascents.unknowns, random);
+  for (const Index k : spreads) at[k] = drawn[k];
+  Ascent& ascent = ascents.under(ascents.solver_for(at, kCoarseRtol));
+  Evaluation best{at};
+  for (int i = 0; i <= kMostShrinkings && !spreads.empty(); ++i) {
+    Evaluation next = best;
+    next.at = at;
+    ascent.density().value({&next});
+    if (best.value > -kInfinity && !(next.value > best.value)) break;
+    if (next.value > -kInfinity) best = std::move(next);
+    for (const Index k : spreads) at[k] *= kShrinkage;
+    at = ascent.linear.clamp(at);
+  }
+  return best.at;
+}
+
+ODEVAR_ENTRY std::vector<Eigen::VectorXd> population_starts(const Population& population,
+                                                            Ascents& ascents,
+                                                            const ErrorModel& error, Index count,
+                                                            std::uint64_t seed) {
+  constexpr Index kPooledStarts = 24, kMostOptima = 3;
+  // Pooled optima this near the best may lead once the subjects differ, as flip-flop twins do.
+  constexpr double kContention = 10;
+  constexpr double kApart = 0.5;  // in the units of a climb
+  const std::vector<Summit> summits = pooled_summits(
+      population, ascents, error, std::max(count, kPooledStarts), derive_key(seed, Purpose::prior));
+  if (summits.empty()) return {};
+  const BoundedChart chart(ascents.unknowns, Objective::likelihood, true);
+  StartDraws random(derive_key(seed, Purpose::move));
+  const std::vector<Index> spreads =
+      spreads_of(population, summits[0].at, from_bulk(ascents.unknowns, random));
+  const auto are_apart = [&](const Summit& a, const Summit& b) {
+    const Eigen::VectorXd from = chart.locate(a.at);
+    Eigen::VectorXd gaps = (chart.locate(b.at) - from).cwiseAbs();
+    for (Index k = 0; k < gaps.size(); ++k) gaps[k] /= chart.axes[k].unit(from[k], kInfinity);
+    for (const Index k : spreads) gaps[k] = 0;
+    return gaps.maxCoeff() > kApart;
+  };
+  std::vector<const Summit*> order;
+  for (const Summit& summit : summits) {
+    if (Index(order.size()) == kMostOptima || summit.height < summits[0].height - kContention)
+      break;
+    if (std::all_of(order.begin(), order.end(),
+                    [&](auto* each) { return are_apart(*each, summit); }))
+      order.push_back(&summit);
+  }
+  for (std::size_t i = 0, optima = order.size(); i < optima; ++i) order.push_back(order[i]);
+  if (count == 0) count = Index(order.size());
+  // Further starts go to where the other pooled climbs ended, the unlike ones first.
+  for (auto summit = summits.rbegin(); summit != summits.rend(); ++summit)
+    order.push_back(&*summit);
+  std::vector<Eigen::VectorXd> starts;
+  for (Index i = 0; i < count; ++i)
+    starts.push_back(with_spreads(ascents, order[i % order.size()]->at, spreads, random));
+  return starts;
+}
+
+ODEVAR_ENTRY std::vector<std::vector<Effects>> effects_under(
+    Ascents& ascents, const std::vector<Eigen::VectorXd>& sets, std::optional<std::uint64_t> key) {
+  if (sets.empty()) return {};
+  require(sets[0].size() == ascents.unknowns.size(), "each shared unknown needs a value");
+  return effects_at(ascents.under(ascents.solver_for(sets[0], kCarefulRtol)).density(), sets, key);
+}
+
+}  // namespace detail
+
+ODEVAR_ENTRY PopulationOptimum optimize(const Population& population, SearchSettings settings,
+                                        Workers& workers, const SolverRequest& solver,
+                                        const ErrorModel& error, Objective objective) {
+  Ascents ascents(detail::marginal_likelihoods(population, solver, error, workers), solver,
+                  unknowns_of(population.shared), objective, workers);
+  require(settings.starts >= 0, "the number of starts cannot be negative");
+  const Index given = Index(settings.given.size());
+  if (settings.starts == 0 || settings.starts > given) {
+    const Index more = settings.starts == 0 ? 0 : settings.starts - given;
+    for (auto& start : detail::population_starts(population, ascents, error, more, settings.seed))
+      settings.given.push_back(std::move(start));
+    settings.starts = Index(settings.given.size());
+  }
+  if (settings.starts == 0) return {};
+  OptimumSearch search(ascents, settings);
+  while (!search.done()) search.advance();
+  PopulationOptimum best{conclude(ascents, search.summits())};
+  if (!best.starts.empty()) best.subjects = detail::effects_under(ascents, {best.starts[0].at})[0];
+  return best;
+}
+#endif
+
+}  // namespace odevar
