@@ -27,6 +27,7 @@ void register_gradient(py::module_& module) {
   py::class_<BoundGradient>(module, "Gradient", py::module_local())
       .def(py::init<const Problem&, const py::object&, const py::object&, int>(), "problem"_a,
            "solver"_a, "error"_a, "threads"_a, py::keep_alive<1, 2>())
+      .def("obstacle", [](const BoundGradient& self) { return int(self.gradient.obstacle()); })
       .def("evaluate", &differentiate, "sets"_a);
 }
 

@@ -2,12 +2,13 @@
 
 import functools
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from odevar.base.arrays import Floats, Integers
+from odevar.base.arrays import Floats
 from odevar.definition import ErrorModel, NoError, Problem, Solver
 from odevar.engine.engine import Engine
 from odevar.engine.unknowns import check_error
@@ -18,6 +19,29 @@ from odevar.runtime.resources import thread_count
 from odevar.runtime.seeds import Seed, checked_seed
 from odevar.spec import ErrorSpec
 
+# Of the core's Slopes::Way.
+_BY_DIFFERENCES = 2
+# Why, in the order of the core's Gradient::Obstacle.
+_REASONS = (
+    "a rate is singular on the way, a switch is touched at no speed, or a steady state has no "
+    "finite slope",
+    "an error model has no exact derivative",
+    "the model is not a tape",
+    "fixed steps that events divide have no exact derivative. Adaptive steps do",
+)
+
+
+class Gradient(dict[str, Floats]):
+    """The derivatives by name. `by_differences` marks the sets whose derivatives are not exact, but
+    come from neighbouring solves, and `notes` says why.
+    """
+
+    by_differences: NDArray[np.bool_]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self.notes])
+
 
 def gradient(
     problem: Problem,
@@ -27,7 +51,7 @@ def gradient(
     seed: Seed = None,
     threads: int | None = None,
     progress: bool | None = None,
-) -> dict[str, Floats]:
+) -> Gradient:
     """The derivatives of `ov.log_likelihood` with respect to each parameter in `params`.
 
     Args:
@@ -40,8 +64,9 @@ def gradient(
         progress: Whether to show a bar. None shows one in a terminal, for a long call.
 
     Returns:
-        For each name an array of the broadcast shape, with at least one dimension. It is NaN where
-        the log likelihood is -inf.
+        A dict with an array of the broadcast shape for each name, with at least one dimension. It
+        is NaN where the log likelihood is -inf. The derivatives are exact, except in the sets that
+        its `.by_differences` marks; its `.notes` then say why.
 
     Raises:
         InputError: For a missing or unknown name, shapes that do not match, or `MarkovError`.
@@ -60,21 +85,29 @@ def gradient(
     names, sets, shape = parameter_sets(problem, params)
     engine = engine_for(problem, tuple(names), thread_count(threads))
     spec = error.without_unknowns().spec()
-    evaluate = _evaluator(engine, problem.solver, spec, threading.get_ident())
-    slopes, count, batch = np.empty(sets.shape), sets.shape[1], 1024 * engine.threads
+    core = _evaluator(engine, problem.solver, spec, threading.get_ident())
+    count, batch = sets.shape[1], 1024 * engine.threads
+    slopes, ways = np.empty(sets.shape), np.empty(count, dtype=int)
     with progress_bar("Solving", progress if count > batch else bool(progress)) as show:
         for first in range(0, count, batch):
-            slopes[:, first : first + batch] = evaluate(sets[:, first : first + batch])[1]
+            part = slice(first, first + batch)
+            _, slopes[:, part], ways[part] = core.evaluate(sets[:, part])
             show(min(first + batch, count) / count)
-    return {name: row.reshape(shape) for name, row in zip(names, slopes, strict=True)}
+
+    found = Gradient(zip(names, slopes.reshape(len(names), *shape), strict=True))
+    found.by_differences, found.notes = (ways == _BY_DIFFERENCES).reshape(shape), []
+    if inexact := found.by_differences.sum():
+        found.notes.append(
+            f"The derivatives of {inexact:,} of {count:,} sets are differences of neighbouring "
+            f"solves, which cost more and have fewer digits: {_REASONS[core.obstacle()]}."
+        )
+    return found
 
 
 @functools.lru_cache(maxsize=4)
-def _evaluator(
-    engine: Engine, solver: Solver | None, error: ErrorSpec, caller: int
-) -> Callable[[Floats], tuple[Floats, Floats, Integers]]:
+def _evaluator(engine: Engine, solver: Solver | None, error: ErrorSpec, caller: int) -> Any:
     """Kept, as its tapes cost more than a call. Each calling thread needs its own."""
-    return engine.gradient(solver, error).evaluate
+    return engine.gradient(solver, error)
 
 
 def check_smooth(error: object, call: str) -> None:

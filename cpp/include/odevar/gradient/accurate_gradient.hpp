@@ -13,19 +13,11 @@ class AccurateGradient {
   AccurateGradient(const Problem& problem, SolverRequest given, ErrorModel error, Workers& workers)
       : problem_(problem), given_(given), error_(std::move(error)), workers_(workers) {}
 
-  Slopes evaluate(Points points) {
-    Slopes all(points.dimension, points.count);
-    solve_in_turn(solvers_for(points), points,
-                  [&](const Solver& solver, Points some, const std::vector<Index>& which) {
-                    const Slopes part = under(solver).evaluate(some);
-                    scatter(part.log_likelihood, which, points.count, all.log_likelihood.data());
-                    scatter(part.gradient.values, which, points.count, all.gradient.values.data());
-                    scatter(part.ways, which, points.count, all.ways.data());
-                    return those(points.count,
-                                 [&](Index i) { return all.ways[i] == Slopes::out_of_steps; });
-                  });
-    return all;
+  Gradient::Obstacle obstacle() const {
+    return made_.empty() ? Gradient::Obstacle::none : Gradient::obstacle_of(made_.front().plan);
   }
+
+  Slopes evaluate(Points points);
 
  private:
   static constexpr double kRtol = 1e-8;
@@ -66,5 +58,21 @@ class AccurateGradient {
   Workers& workers_;
   std::list<Entry> made_;
 };
+
+#if ODEVAR_DEFINES(GRADIENT)
+ODEVAR_ENTRY Slopes AccurateGradient::evaluate(Points points) {
+  Slopes all(points.dimension, points.count);
+  solve_in_turn(solvers_for(points), points,
+                [&](const Solver& solver, Points some, const std::vector<Index>& which) {
+                  const Slopes part = under(solver).evaluate(some);
+                  scatter(part.log_likelihood, which, points.count, all.log_likelihood.data());
+                  scatter(part.gradient.values, which, points.count, all.gradient.values.data());
+                  scatter(part.ways, which, points.count, all.ways.data());
+                  return those(points.count,
+                               [&](Index i) { return all.ways[i] == Slopes::out_of_steps; });
+                });
+  return all;
+}
+#endif
 
 }  // namespace odevar

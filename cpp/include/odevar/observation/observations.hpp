@@ -72,27 +72,32 @@ struct Observations {
     row.plain_normal &= family == Family::normal && censoring == 0;
   }
 
-  static void whiten(Observation& row, const Eigen::MatrixXd& covariance, Whitenings& known) {
-    require(row.plain_normal, "a covariance goes with uncensored Normal columns only");
-    std::vector<int> present;
-    for (const Measurement& y : row.measurements) present.push_back(y.column);
-    const Index size = static_cast<Index>(present.size());
-    if (size == 0) return;
-    auto& whitening = known[present];
-    if (!whitening) {
-      const Eigen::LLT<Eigen::MatrixXd> cholesky(covariance(present, present));
-      require(cholesky.info() == Eigen::Success, "the covariance is not positive definite");
-      whitening = std::make_shared<Eigen::MatrixXd>(
-          cholesky.matrixL().solve(Eigen::MatrixXd::Identity(size, size)));
-    }
-    row.whitening = whitening;
-    for (Index i = size - 1; i >= 0; --i) {
-      double white = 0;
-      for (Index j = 0; j <= i; ++j) white += (*whitening)(i, j) * row.measurements[j].value;
-      row.measurements[i].value = white;
-      row.log_jacobian += std::log((*whitening)(i, i));
-    }
-  }
+  static void whiten(Observation& row, const Eigen::MatrixXd& covariance, Whitenings& known);
 };
+
+#if ODEVAR_DEFINES(LIKELIHOOD)
+ODEVAR_ENTRY void Observations::whiten(Observation& row, const Eigen::MatrixXd& covariance,
+                                       Whitenings& known) {
+  require(row.plain_normal, "a covariance goes with uncensored Normal columns only");
+  std::vector<int> present;
+  for (const Measurement& y : row.measurements) present.push_back(y.column);
+  const Index size = static_cast<Index>(present.size());
+  if (size == 0) return;
+  auto& whitening = known[present];
+  if (!whitening) {
+    const Eigen::LLT<Eigen::MatrixXd> cholesky(covariance(present, present));
+    require(cholesky.info() == Eigen::Success, "the covariance is not positive definite");
+    whitening = std::make_shared<Eigen::MatrixXd>(
+        cholesky.matrixL().solve(Eigen::MatrixXd::Identity(size, size)));
+  }
+  row.whitening = whitening;
+  for (Index i = size - 1; i >= 0; --i) {
+    double white = 0;
+    for (Index j = 0; j <= i; ++j) white += (*whitening)(i, j) * row.measurements[j].value;
+    row.measurements[i].value = white;
+    row.log_jacobian += std::log((*whitening)(i, i));
+  }
+}
+#endif
 
 }  // namespace odevar

@@ -8,6 +8,18 @@
 
 namespace odevar {
 
+namespace detail {
+
+inline void settle(SteadyState& steady, const LaneSolver& solver, const Progress& now, double begin,
+                   StepListener& listener) {
+  SensitivityHooks* const hooks = listener.sensitivity_hooks();
+  if (hooks) hooks->on_settling();
+  steady.reach(begin, listener);
+  if (hooks) hooks->on_steady(now, solver.dynamics);
+}
+
+}  // namespace detail
+
 struct Equilibrium {
   Rows x, faults, attempts;
 };
@@ -64,13 +76,12 @@ class Equilibration {
         initial_(model.initial),
         steady(solver_, now_, solver, {}) {}
 
-  // With a `listener`, repeating the solve is the caller's job. See Troughs.
+  // A `listener` may hear the solve begin several times. See Troughs.
   const Rows& solve(const Rows& parameters, StepListener* listener, Equilibria* shared) {
-    if (listener || !model_.triggers.empty()) shared = nullptr;
+    if (!model_.triggers.empty()) shared = nullptr;
     if (shared && (latest_ = shared->find(model_, parameters, now_.group))) return latest_->x;
     for (bool repeats = true; repeats;) {
       settle(parameters, listener);
-      if (listener) break;
       Troughs& troughs = steady.pace.adaptive->troughs;
       troughs.conclude(repeats = troughs.has_regrown());
     }
@@ -100,10 +111,12 @@ class Equilibration {
     initial_.bind(parameters);
     now_.t.fill(model_.t0);
     now_.x.fill(0.0);
+    if (auto* hooks = listener ? listener->sensitivity_hooks() : nullptr)
+      hooks->on_start(now_, now_.x);
     now_.x.assign(initial_(now_.t.data(), now_.x.data()));
     solver_.start(false);
     StepListener nobody;
-    steady.reach(model_.t0, listener ? *listener : nobody);
+    detail::settle(steady, solver_, now_, model_.t0, listener ? *listener : nobody);
   }
 };
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "odevar/solver/crossing.hpp"
+#include "odevar/solver/sensitivity_hooks.hpp"
 
 namespace odevar {
 
@@ -69,7 +70,9 @@ class Events {
   }
 
   // With the modes up to date: everything that happens at now.t in `lanes`, one event at a time.
-  void fire(const Lanes& lanes, Progress& now, Lanes& changed, Crossing* crossing) {
+  void fire(const Lanes& lanes, Progress& now, Lanes& changed, Crossing* crossing,
+            detail::SensitivityHooks* hooks = nullptr) {
+    hooks_ = hooks;
     for (Lanes* set : {&fired, &dosed}) set->assign(now.packs(), no_lane());
     for (int round = 0;; ++round) {
       notice_changes(lanes, now);
@@ -96,6 +99,7 @@ class Events {
   struct Firing {
     double time = 0;
     Index order = 0, trigger = -1;
+    Index ticket = 0;                   // see SensitivityHooks
     std::vector<double> captured = {};  // empty until it is triggered
   };
   using Queue = std::vector<Firing>;  // the next firing is last
@@ -124,7 +128,7 @@ class Events {
         const double time = times.at(i, lane);
         if (resumed && time <= t + hair(t)) continue;
         if (time >= t - hair(t)) {
-          if (time < kInfinity) queues_[lane].push_back({time, k - Index(triggers_.size()), k});
+          if (time < kInfinity) queues_[lane].push_back({time, k - Index(triggers_.size()), k, i});
         } else {
           now.fail(lane / kPack, only_lane(lane),
                    time < t ? Fault::before_start : Fault::invalid_delay);
@@ -157,13 +161,14 @@ class Events {
     Blocks& of = blocks_[k];
     const Rows* captured = of.captured ? &of.captured(now.t.data(), now.x.data()) : nullptr;
     const Rows* delays = of.delay ? &of.delay(now.t.data(), now.x.data()) : nullptr;
+    const Index ticket = hooks_ ? hooks_->on_triggered(k, turning_, now) : 0;
     turning_.for_each([&](Index lane) {
       const double t = now.t.at(0, lane), delay = delays ? delays->at(0, lane) : 0;
       const double gap = t - std::exchange(last_triggered_.at(k, lane), t);
       if (!(delay >= 0)) return now.fail(lane / kPack, only_lane(lane), Fault::invalid_delay);
       if (gap > hair(t) && gap < kPileUp * (t - began_.at(0, lane)) + 1e3 * hair(t))
         return now.fail(lane / kPack, only_lane(lane), Fault::chattering);
-      Firing firing{t + delay, next_order_++, k};
+      Firing firing{t + delay, next_order_++, k, ticket};
       for (Index i = 0; captured && i < captured->count(); ++i)
         firing.captured.push_back(captured->at(i, lane));
       Queue& queue = queues_[lane];
@@ -223,11 +228,27 @@ class Events {
       if (trigger.times) dosed.add(lane);
     });
     if (crossing) crossing->jump(trigger, turning_, now, inputs_);
+    if (hooks_) announce(Index(k), now);
     turning_.copy(blocks_[k].state_after(now.t.data(), inputs_.data()), now.x);
+  }
+
+  // Tells the hooks of the firings in `turning_`, those with one ticket together.
+  void announce(Index k, const Progress& now) {
+    Lanes left = turning_, alike;
+    turning_.for_each([&](Index first) {
+      if (!left.has(first)) return;
+      alike.assign(now.packs(), no_lane());
+      left.for_each([&](Index lane) {
+        if (chosen_[lane].ticket == chosen_[first].ticket) alike.add(lane);
+      });
+      hooks_->on_firing(k, chosen_[first].ticket, alike, now, inputs_);
+      left.remove(alike);
+    });
   }
 
   const std::vector<Trigger>& triggers_;
   Dynamics& dynamics_;
+  detail::SensitivityHooks* hooks_ = nullptr;  // during fire()
   std::vector<Blocks> blocks_;
   HeldTape conditions_;
   std::vector<Queue> queues_;

@@ -19,8 +19,9 @@ class Integrator {
   // lane. They are read at the next advance().
   void resume_with(const Pack* first_steps) { first_steps_ = first_steps; }
 
-  // A `listener` hears of any equilibration, and of the initial state as a jump.
-  void start(StepListener* listener = nullptr);
+  // For listeners that differentiate. `before` hears of an equilibration, unless that is shared
+  // and has been solved.
+  void start(StepListener* listener = nullptr, StepListener* before = nullptr);
 
   void advance(const Leg& leg, StepListener& listener);
 
@@ -79,7 +80,6 @@ class Integrator {
     std::vector<Troughs*> all;
     if (pace_ && pace_->adaptive) all.push_back(&pace_->adaptive->troughs);
     if (steady_) all.push_back(&steady_->pace.adaptive->troughs);
-    if (equilibration_) all.push_back(&equilibration_->steady.pace.adaptive->troughs);
     const bool asks =
         std::any_of(all.begin(), all.end(), [](Troughs* each) { return each->has_regrown(); });
     for (Troughs* each : all) each->conclude(asks);
@@ -183,7 +183,8 @@ class Integrator {
     now_->t.fill(leg.time);
     if (!pace_) lanes_->start(false);
     StepListener nobody;
-    steady_->reach(leg.time, listener.hears_every_step() ? listener : nobody);
+    detail::settle(*steady_, *lanes_, *now_, leg.time,
+                   listener.hears_every_step() ? listener : nobody);
   }
 
   const Model& model_;
@@ -239,7 +240,7 @@ ODEVAR_ENTRY void Integrator::bind(const Rows& parameters) {
   first_steps_ = nullptr;
 }
 
-ODEVAR_ENTRY void Integrator::start(StepListener* listener) {
+ODEVAR_ENTRY void Integrator::start(StepListener* listener, StepListener* before) {
   Progress& now = *now_;
   now.t.fill(model_.t0);
   now.next.fill(0.0);
@@ -247,8 +248,9 @@ ODEVAR_ENTRY void Integrator::start(StepListener* listener) {
     start_.bind(*parameters_);
     now.t.assign(start_(now.t.data(), now.next.data()));
   }
-  if (equilibration_) now.next.assign(equilibration_->solve(*parameters_, listener, equilibria_));
-  if (listener) listener->on_jump(*model_.initial, now.t, now.next);
+  if (equilibration_) now.next.assign(equilibration_->solve(*parameters_, before, equilibria_));
+  if (auto* hooks = listener ? listener->sensitivity_hooks() : nullptr)
+    hooks->on_start(now, now.next);
   initial_->bind(*parameters_);
   initial_->evaluate(now.t.data(), now.next.data(), now.x.data());
   for (Index p = 0; start_ && p < now.packs(); ++p)

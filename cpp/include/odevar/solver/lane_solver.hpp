@@ -176,7 +176,11 @@ class LaneSolver {
       Workers::check_for_stop();
     }
     pace_->stepper->attempt(now_.times(), now_.x, now_.next, now_.error);
-    const SingularPoints* singular = pace_->adaptive ? pace_->adaptive->judge(now_) : nullptr;
+    detail::SensitivityHooks* const hooks = listener.sensitivity_hooks();
+    const Pack* also_excess =
+        hooks && pace_->adaptive ? hooks->review(as_step(now_.times())) : nullptr;
+    const SingularPoints* singular =
+        pace_->adaptive ? pace_->adaptive->judge(now_, also_excess) : nullptr;
     if (singular) listener.on_leap(singular->leapt);
     reported_ = now_.accepted;
     for (Index p = 0; singular && p < now_.packs(); ++p)
@@ -196,11 +200,21 @@ class LaneSolver {
     }
   }
 
+  Step as_step(const StepTimes& times) {
+    return {*pace_->stepper,
+            times,
+            now_.x,
+            now_.next,
+            now_.error,
+            reported_.data(),
+            dynamics.rhs,
+            dynamics.parameters(),
+            now_.accepted.data(),
+            &dynamics};
+  }
+
   void report(StepListener& listener, Rows* errors) {
-    if (!errors) {
-      return listener.on_step({*pace_->stepper, now_.times(), now_.x, now_.next, now_.error,
-                               reported_.data(), dynamics.rhs, dynamics.parameters()});
-    }
+    if (!errors) return listener.on_step(as_step(now_.times()));
     for (Index i = 0; i < errors->size(); ++i)
       errors->data()[i] += where(reported_[i % now_.packs()], abs(now_.error.data()[i]), 0.0);
   }
@@ -237,7 +251,7 @@ class LaneSolver {
       set(now_.earliest, max(is_eventful ? origin + hair(origin) : origin, window_earliest_[0][p]));
       set(now_.latest, window_latest_[0][p]);
     }
-    if (is_eventful) take_stock(arrived_, listener);
+    if (is_eventful || listener.sensitivity_hooks()) take_stock(arrived_, listener);
     look_ahead();
     if (!restarting_.choose(now_.packs(), [&](Index p) { return arrived_[p] & disturbed_[p]; }) &&
         !is_eventful)
@@ -256,20 +270,24 @@ class LaneSolver {
   void take_stock(const Lanes& lanes, StepListener& listener) {
     Rows* const tangents = listener.tangents();
     Pack* marks = tangents ? crossing_.begin(*parameters_, *tangents, now_, dynamics) : nullptr;
+    detail::SensitivityHooks* const hooks = listener.sensitivity_hooks();
+    if (hooks) hooks->begin_instant(dynamics);
     dynamics.remember_modes();
     dynamics.update_modes(lanes, now_, disturbed_, marks);
+    if (hooks) hooks->on_flips(roots_.reached, now_);
     if (marks) crossing_.find_delays(roots_.reached, now_, *dynamics.anatomy);
     if (dynamics.update_slides(lanes, roots_.reached, now_, disturbed_))
       dynamics.update_modes(lanes, now_, disturbed_);
     if (dynamics.hold_equalities(roots_.reached)) {
-      events.fire(roots_.reached, now_, disturbed_, tangents ? &crossing_ : nullptr);
+      events.fire(roots_.reached, now_, disturbed_, tangents ? &crossing_ : nullptr, hooks);
       dynamics.update_modes(lanes, now_, disturbed_);
     }
-    if (events) events.fire(lanes, now_, disturbed_, tangents ? &crossing_ : nullptr);
+    if (events) events.fire(lanes, now_, disturbed_, tangents ? &crossing_ : nullptr, hooks);
     if (marks) {
       dynamics.rates(now_.t.data(), now_.x, rates_);
       crossing_.end(rates_.data());
     }
+    if (hooks) hooks->end_instant(now_);
     roots_.reached.assign(now_.packs(), no_lane());
     for (Index p = 0; events && pace_->adaptive && p < now_.packs(); ++p)
       pace_->adaptive->control.allow_for_dose(p, events.dosed[p]);

@@ -5,6 +5,11 @@
 
 namespace odevar {
 
+class Dynamics;
+namespace detail {
+class SensitivityHooks;
+}
+
 struct Step {
   Stepper& stepper;
   const StepTimes& times;
@@ -15,6 +20,10 @@ struct Step {
   // What the stepper evaluates. The modes of held switches follow the model's own parameters.
   const Function& rhs;
   const Rows& parameters;
+  // Null in lockstep. Beside the accepted lanes, those have moved that leapt, or that met a root
+  // right at the start.
+  const Mask* moved = nullptr;
+  const Dynamics* dynamics = nullptr;
 };
 
 class StepListener {
@@ -30,6 +39,7 @@ class StepListener {
   // Small changes of the state, stacked, that the solver is to carry through switches and
   // triggers. A listener with none hears of a fixed step as a whole, even if events divide it.
   virtual Rows* tangents() { return nullptr; }
+  virtual detail::SensitivityHooks* sensitivity_hooks() { return nullptr; }
 };
 
 }  // namespace odevar
