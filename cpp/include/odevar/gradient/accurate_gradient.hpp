@@ -21,6 +21,7 @@ class AccurateGradient {
 
  private:
   static constexpr double kRtol = 1e-8;
+  static constexpr Index kMostSteps = 1'000'000;
 
   struct Entry {
     Plan plan;
@@ -31,14 +32,16 @@ class AccurateGradient {
   };
 
   SolversInTurn solvers_for(Points points) const {
-    if (!given_.has_size() && !given_.method && !needs_of(error_).local_error)
-      return accurate_solvers(kRtol);
+    SolverRequest solver = given_;
+    if (!solver.has_size()) {
+      solver.rtol = kRtol;
+      if (solver.max_steps == 0) solver.max_steps = kMostSteps;
+    }
+    if (!needs_of(error_).local_error) return with_stiff_fallback(solver, given_);
+    // An error model describes one method's error, so all sets get the same method.
     points.dimension = std::min<Index>(points.dimension, problem_.parameters);
     points.count = std::min<Index>(points.count, 64);
-    SolverRequest solver = with_method(given_, problem_, points, workers_);
-    if (solver.has_size()) return {solver};
-    solver.rtol = kRtol;
-    if (solver.max_steps == 0) solver.max_steps = 1'000'000;
+    solver.method = with_method(given_, problem_, points, workers_).method;
     return {solver};
   }
 

@@ -100,6 +100,7 @@ class Equilibration {
     for (Index p = 0; p < to.packs(); ++p) {
       const Pack faults = latest_->faults[0][p];
       to.fail(p, faults == static_cast<double>(Fault::step_cap), Fault::step_cap);
+      to.fail(p, faults == static_cast<double>(Fault::underflow), Fault::underflow);
       to.fail(p, faults > 0.0, Fault::no_steady_state);
     }
   }
