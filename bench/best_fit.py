@@ -5,7 +5,8 @@
 
 By default it takes the problems of up to 50 unknowns. The command's CPU time includes importing,
 plotting and writing. The exit status is 1 if fewer than four seeds in five end within 1.92 of the
-best known log-likelihood, or if AMICI has another log-likelihood at a fit.
+best known log-likelihood, or if AMICI has another log-likelihood at a fit. A run that is
+stopped does not count, and shows its search's best value so far.
 
 In the second table, a start succeeds if it ends within 0.1 of the best known, and odevar's time is
 that of the search. Where pyPESTO with Fides has no success, its rate is taken as if it had one.
@@ -84,7 +85,7 @@ def gap_to_amici(case, runs, options, verdict):
 def fit_row(case, runs, options, verdict):
     gaps = np.array([run["best"] for run in runs]) - case.best_known
     seconds, allowed = np.array([run["seconds"] for run in runs]), allowed_seconds(case)
-    reached = gaps >= -SUCCESS
+    reached = (gaps >= -SUCCESS) & [not run["was_stopped"] for run in runs]
     in_time = reached & (seconds <= allowed)
     count = f"{in_time.sum()} of {len(runs)}"
     if allowed < HUGE_SECONDS:

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import math
 import signal
 import tempfile
 import time
@@ -11,6 +12,7 @@ from unittest import mock
 
 import odevar as ov
 from odevar import cli
+from odevar.runtime.checkpoint_file import read_checkpoint
 from protocol import serve
 
 
@@ -55,7 +57,12 @@ def prepare(request):
 
 
 def best_so_far(folder):
-    return float("-inf")
+    """The objective under the search's coarse solver, as the checkpoint has it."""
+    path = Path(folder, "optimize.checkpoint")
+    states = read_checkpoint(path)[2].values() if path.exists() else []
+    return max(
+        (state["history"][-1][1] for state in states if "history" in state), default=-math.inf
+    )
 
 
 if __name__ == "__main__":
