@@ -2,7 +2,7 @@
 #include "ascents.hpp"
 #include "odevar/fitting/around_optimum.hpp"
 #include "odevar/optimize/examination.hpp"
-#include "odevar/optimize/profile.hpp"
+#include "odevar/optimize/quantity_profile.hpp"
 
 namespace odevar::bindings {
 namespace {
@@ -51,7 +51,14 @@ py::dict examine_optimum(BoundOptimum& self, const py::object& function) {
                   "alone"_a = from_vector(found.of_data.alone),
                   "correlation"_a = from_columns(found.of_data.correlation),
                   "quantity_sd"_a = from_vector(found.quantity_sd),
-                  "falls"_a = from_columns(found.falls), "gain"_a = found.gain_if_accurate);
+                  "falls"_a = from_columns(found.falls), "limited"_a = to_array(found.limited));
+}
+
+double accurate_gain(BoundOptimum& self) {
+  require(!self.summits.empty(), "there is no best fit to check");
+  double gain = 0;
+  without_gil([&] { gain = gain_if_accurate(self.ascents, self.summits[0].at); });
+  return gain;
 }
 
 py::dict from_profile(const LikelihoodProfile& profile, Index d) {
@@ -108,6 +115,7 @@ void register_optimum(py::module_& module) {
                     const py::object&>(),
            "ascents"_a, "summits"_a, "sd"_a, "alone"_a, "correlation"_a, py::keep_alive<1, 2>())
       .def("examine", &examine_optimum, "quantities"_a)
+      .def("gain_if_accurate", &accurate_gain)
       .def("profiles", &profile_unknowns, "indices"_a)
       .def("profile_of", &profile_quantity, "quantity"_a)
       .def("draw", &draw_plausible, "modes"_a, "seed"_a);

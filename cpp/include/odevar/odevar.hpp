@@ -14,7 +14,7 @@
 #include "odevar/optimize/modes.hpp"
 #include "odevar/optimize/optimum.hpp"
 #include "odevar/optimize/population.hpp"
-#include "odevar/optimize/profile.hpp"
+#include "odevar/optimize/quantity_profile.hpp"
 
 // It only defines what posterior/population.hpp declares.
 #if ODEVAR_DEFINES(POSTERIOR)

@@ -32,6 +32,10 @@ _SENTENCES = {
     "mostly by priors": "The priors say more about {names} than the data do.",
     "see profile": "The standard error is too small for {names}: two of them away, the fit is "
     "hardly worse. Use the profile.",
+    "near an edge": "Within two standard errors of the best {names}, the model cannot be solved, "
+    "or a prior or the data rule the values out. Use the profile.",
+    "within limits": "The standard error is too large for {names}: the likelihood is flat only "
+    "close to the best fit, and the data set limits on both sides. The profile gives them.",
     **{
         f"near {side} bound": f"The best fit has {{names}} within a standard error of the prior's "
         f"{side} bound. A profile gives the limit on the other side."
@@ -79,6 +83,7 @@ def determination(optimum: OptimumRecord) -> tuple[dict[str, str], list[str]]:
     names, seen = estimated(optimum.problem), examination(optimum)
     unknowns = _unknowns(optimum)
     judged = {name: _judged(unknown) for name, unknown in unknowns.items()}
+    judged |= dict.fromkeys(seen.limited, ("within limits", False))
     verdicts = {name: verdict for name, (verdict, _) in judged.items()}
     groups = _groups(names, seen.correlation, [is_tied for _, is_tied in judged.values()])
     notes = [
@@ -87,8 +92,9 @@ def determination(optimum: OptimumRecord) -> tuple[dict[str, str], list[str]]:
         "them apart."
         for group in groups
     ]
-    verdicts |= {name: "only in combination" for group in groups for name in group}
     verdicts |= {name: words for name, each in unknowns.items() if (words := _on_bound(each))}
+    # It is mere chance that a climb ends where a ridge meets a bound.
+    verdicts |= {name: "only in combination" for group in groups for name in group}
     verdicts |= {name: "not uniquely" for name in differing(optimum) if verdicts[name] == "yes"}
     for verdict, sentence in _SENTENCES.items():
         if those := [name for name in names if verdicts[name] == verdict]:
@@ -143,7 +149,9 @@ def _judged(unknown: _Unknown) -> tuple[str, bool]:
         return "hardly" if is_understated else f"near {side} bound", is_tied and room > 0
     if _priors_say_more(unknown):
         return "mostly by priors", False
-    return "see profile" if is_understated else "yes", False
+    if is_understated:
+        return "see profile", False
+    return "near an edge" if math.inf in unknown.falls else "yes", False
 
 
 def _priors_say_more(unknown: _Unknown) -> bool:

@@ -11,7 +11,7 @@ from odevar.diagnostics.residual_checks import check_residuals
 from odevar.engine.climbing import SAME_HEIGHT
 from odevar.engine.engine import Engine
 from odevar.engine.surroundings import PLAUSIBLE_FALL, Piece
-from odevar.optimiser.exploring import examination, uncapped_solver
+from odevar.optimiser.exploring import examination, gain_if_accurate, uncapped_solver
 from odevar.optimiser.record import OptimumRecord, ProfileRecord, confirmations
 from odevar.simulation.dependence import noise_unknowns
 
@@ -30,8 +30,8 @@ def check_optimum(optimum: OptimumRecord, threads: int) -> list[str]:
             "The best start was still climbing when it stopped. To go on, call optimize again "
             "with start= its parameters."
         )
-    gain = examination(optimum, threads).gain_if_accurate
-    if gain > PLAUSIBLE_FALL and not optimum.error.corrects_path:
+    examination(optimum, threads)
+    if (gain := gain_if_accurate(optimum, threads)) > PLAUSIBLE_FALL:
         return [
             *doubts,
             "The solver is too coarse to trust: with an accurate one, the best fit lies at least "
@@ -111,8 +111,15 @@ def check_interval(profile: ProfileRecord, pieces: Sequence[Piece]) -> list[str]
     return doubts
 
 
+def span(low: float, high: float) -> str:
+    """With enough digits to tell the ends apart."""
+    ratio = max(abs(low), abs(high)) / (high - low) if 0 < high - low < math.inf else 1
+    digits = min(max(4, 2 + math.ceil(math.log10(ratio))), 17)
+    return f"from {low:.{digits}g} to {high:.{digits}g}"
+
+
 def gaps_in(profile: ProfileRecord, pieces: Sequence[Piece]) -> list[str]:
     if len(pieces) == 1:
         return []
-    ranges = listed([f"from {piece.low:.4g} to {piece.high:.4g}" for piece in pieces])
+    ranges = listed([span(piece.low, piece.high) for piece in pieces])
     return [f"The values of {profile.name!r} that fit lie in separate ranges: {ranges}."]

@@ -12,6 +12,7 @@ import numpy as np
 from odevar.base.arrays import Floats
 from odevar.definition import Solver
 from odevar.engine.climbing import Climbing, Summits
+from odevar.engine.solver_choice import is_complete
 from odevar.engine.surroundings import Surroundings
 from odevar.optimiser.record import (
     Examination,
@@ -42,6 +43,13 @@ def plausible_sets(optimum: OptimumRecord, threads: int) -> tuple[Floats, bool]:
     if optimum._plausible is None:
         optimum._plausible = _Explorer(optimum, threads).draw(examination(optimum, threads).modes)
     return optimum._plausible
+
+
+def gain_if_accurate(optimum: OptimumRecord, threads: int) -> float:
+    """What an accurate solver gains by leaving the best fit, if no error model allows for it."""
+    if optimum.error.corrects_path or not is_complete(optimum.problem.solver):
+        return 0.0
+    return _Explorer(optimum, threads).around.gain_if_accurate()
 
 
 def uncapped_solver(optimum: OptimumRecord) -> Solver:
@@ -83,7 +91,7 @@ class _Explorer:
             correlation=found["correlation"],
             quantity_sd=dict(zip(quantities, found["quantity_sd"].tolist(), strict=True)),
             falls=found["falls"],
-            gain_if_accurate=found["gain"],
+            limited=[self.names[k] for k in found["limited"]],
         )
 
     def profiles(self, names: Sequence[str]) -> dict[str, ProfileRecord]:

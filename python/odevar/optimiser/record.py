@@ -52,7 +52,7 @@ class Examination:
     correlation: Floats
     quantity_sd: dict[str, float]
     falls: Floats  # (unknowns, 2): two sds below and above, where a Gaussian's are 2; or NaN
-    gain_if_accurate: float  # by leaving the best fit, if that is a coarse solver's
+    limited: list[str]  # on both sides by the data, although their sd leaves them open
 
 
 @dataclass(eq=False, repr=False)

@@ -78,9 +78,9 @@ def _several_modes(optimum: OptimumRecord) -> list[str]:
         return []
     where = f", which differ in {listed(names)}" if (names := differing(optimum)) else ""
     return [
-        f"There are {count} separate optima within {PLAUSIBLE_FALL} of the best{where}. The data "
-        "do not choose between them, and the estimates and standard errors describe only the "
-        "first. All are in .modes. Narrow the priors to exclude any that make no sense."
+        f"The starts found {count} separate optima within {PLAUSIBLE_FALL} of the best{where}. "
+        "The data do not choose between them, and the estimates and standard errors describe only "
+        "the first. All are in .modes. Narrow the priors to exclude any that make no sense."
     ]
 
 

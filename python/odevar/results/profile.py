@@ -4,7 +4,7 @@ import warnings
 from statistics import NormalDist
 
 from odevar.base.checks import finite_number
-from odevar.diagnostics.optimum_checks import check_interval, gaps_in
+from odevar.diagnostics.optimum_checks import check_interval, gaps_in, span
 from odevar.engine.surroundings import Piece, pieces_within
 from odevar.exceptions import InferenceWarning, InputError
 from odevar.optimiser.record import ProfileRecord
@@ -51,7 +51,7 @@ class Profile(ProfileRecord):
 
     def __repr__(self) -> str:
         pieces = self._pieces(0.95)
-        span = f"95% from {pieces[0].low:.4g} to {pieces[-1].high:.4g}"
+        ends = span(pieces[0].low, pieces[-1].high)
         return "\n".join(
-            [f"Profile({self.name!r}, {len(self.values)} points, {span})", *self.notes]
+            [f"Profile({self.name!r}, {len(self.values)} points, 95% {ends})", *self.notes]
         )

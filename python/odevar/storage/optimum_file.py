@@ -112,7 +112,7 @@ def _examination_to_dict(optimum: OptimumRecord) -> dict[str, Any]:
         "correlation": None if is_reported else to_json(seen.correlation),
         "quantity_sd": to_json([*seen.quantity_sd.values()]),
         "falls": to_json(seen.falls),
-        "gain_if_accurate": to_json(seen.gain_if_accurate),
+        "limited": seen.limited,
     }
 
 
@@ -134,7 +134,9 @@ def _examination_from(saved: dict[str, Any], optimum: OptimumRecord) -> Examinat
         correlation=optimum.correlation if correlation is None else _array(correlation, size, size),
         quantity_sd=dict(zip(quantities, _array(saved["quantity_sd"], -1).tolist(), strict=True)),
         falls=_array(saved["falls"], size, 2),
-        gain_if_accurate=float(from_json(saved["gain_if_accurate"])),
+        limited=[
+            choice(name, "A stored name", optimum.params) for name in saved.get("limited", [])
+        ],
     )
 
 

@@ -81,7 +81,9 @@ def test_a_profile_goes_through_every_mode(twin):
 def dosed(family, dose):
     t = np.arange(1.0, 13)
     y = np.exp(-0.3 * t) + 2 * np.exp(-0.3 * (t - 4.5)) * (t > 4.5)
-    model = ov.Model({"x": "-k * x"}, {"x": 1}, events=ov.Event("T", add={"x": "d"}))
+    model = ov.Model(
+        {"x": "-k * x"}, {"x": 1}, events=ov.Event("T", add={"x": "d"}), define={"twice": "2 * T"}
+    )
     params = {"k": stats.uniform(0.01, 2), "d": dose, "T": stats.uniform(0, 12)}
     return ov.Problem(model, ov.Data(t, {"y": y}), {"y": family}, params)
 
@@ -98,6 +100,12 @@ def test_a_profile_ends_at_the_jumps_of_a_likelihood(family, dose):
     best = best_of(dosed(family, dose))
     assert best.profile("T").interval() == pytest.approx((4, 5), abs=1e-3)
     assert len(best.modes) == 1
+
+
+def test_a_quantitys_profile_ends_at_the_jumps_too():
+    best = best_of(dosed(ov.Normal("x", 0.05), stats.uniform(0, 10)))
+    assert best.profile("twice").interval() == pytest.approx((8, 10), rel=2e-3)
+    assert best.summary().to_frame()["determined"].tolist() == ["yes", *["within limits"] * 2, ""]
 
 
 def test_an_end_that_only_a_partners_bound_sets_says_so():
@@ -163,3 +171,13 @@ def test_what_changes_in_time_has_no_profile():
     best = best_of(decay(define={"rate": "k * x"}))
     with pytest.raises(ov.InputError, match="'rate' has no profile"):
         best.profile("rate")
+
+
+def test_a_population_has_twin_modes_too():
+    y = 4 + 0.5 * stats.norm.ppf((np.arange(6) + 0.5) / 6)
+    data = [ov.Data([1], {"y": [each]}) for each in y]
+    params = {"root": stats.norm(0, 3), "k": "normal(root^2, 0.3)"}
+    model = ov.Model({"x": "k"}, {"x": 0})
+    best = best_of(ov.Problem(model, data, {"y": ov.Normal("x", 0.4)}, params, own=["k"]), starts=8)
+    assert sorted(mode.params["root"] for mode in best.modes) == pytest.approx([-2, 2], abs=0.01)
+    assert best.modes[1].params["k[1]"] == pytest.approx(4 + 0.36 * (y[0] - 4), abs=0.01)

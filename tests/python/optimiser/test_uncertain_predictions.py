@@ -86,3 +86,21 @@ def test_the_draws_do_not_depend_on_the_threads():
 def test_uncertain_is_true_or_false():
     with pytest.raises(ov.InputError, match="True or False"):
         best_of(level("a", a=WIDE), starts=2).predict(uncertain="no")
+
+
+def test_a_subject_and_a_new_one_have_the_bands_of_a_normal_hierarchy():
+    y = 1 + 0.5 * stats.norm.ppf((np.arange(6) + 0.5) / 6)
+    model = ov.Model({"x": "k"}, {"x": 0}, define={"twice": "2 * mu"})
+    data, params = [ov.Data([1], {"y": [each]}) for each in y], {"mu": stats.norm(0, 5)}
+    params |= {"k": "normal(mu, 0.3)"}
+    best = best_of(ov.Problem(model, data, {"y": ov.Normal("x", 0.4)}, params, own=["k"]))
+    of_mean, kept = 0.5**2 / 6, 0.3**2 / 0.5**2
+    own, new = (
+        best.predict([1], experiment=each, uncertain=True, threads=1)["x"]
+        for each in (0, ov.Experiment())
+    )
+    assert own.mean() == pytest.approx(1 + kept * (y[0] - 1), abs=0.04)
+    assert own.std() == pytest.approx(np.sqrt(kept * 0.4**2 + (1 - kept) ** 2 * of_mean), rel=0.08)
+    assert new.std() == pytest.approx(np.sqrt(0.3**2 + of_mean), rel=0.08)
+    half = 2 * 1.96 * np.sqrt(of_mean)
+    assert best.profile("twice").interval() == pytest.approx((2 - half, 2 + half), abs=0.01)

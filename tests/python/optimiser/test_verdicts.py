@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import odevar as ov
-from optimum_problems import T, best_of, decay, level
+from optimum_problems import ORAL_T, T, best_of, decay, level, oral
 from problems import DATA
 
 
@@ -79,6 +79,29 @@ def test_a_standard_error_that_a_plateau_belies_is_not_trusted():
     best = best_of(level("2.055 - exp(-k)", k=stats.uniform(0, 50)))
     assert best.profile("k").interval()[1] == np.inf
     assert verdicts(best)["k"] == "see profile"
+
+
+def test_rates_that_are_equal_are_not_called_inseparable():
+    # Swapping the rates changes nothing, so no slope tells them apart where they are equal.
+    y = 10 * ORAL_T * 0.5 * np.exp(-0.5 * ORAL_T)
+    best = best_of(oral().replace(data=ov.Data(ORAL_T, {"y": y})))
+    assert best.sd["k"] > best.params["k"]
+    low, high = best.profile("k").interval()
+    assert 0.3 < low < 0.5 < high < 0.8
+    assert set(verdicts(best).values()) == {"within limits"} and len(best.modes) == 1
+
+
+def test_a_fit_at_the_end_of_a_conditional_prior_says_so():
+    best = best_of(decay(k=stats.uniform(0, 3), a="uniform(0, 2 * k)"))
+    assert best.params["a"] == pytest.approx(2 * best.params["k"], rel=1e-2)
+    assert "near an edge" in verdicts(best).values()
+
+
+@pytest.mark.filterwarnings("ignore::odevar.InferenceWarning")
+def test_data_without_noise_are_fitted_although_each_solver_fits_its_own_error():
+    data = ov.Data(T, {"y": 2 * np.exp(-T)})
+    best = best_of(decay(sd="s", s=stats.uniform(0, 1)).replace(data=data))
+    assert best.params == pytest.approx({"k": 1, "a": 2, "s": 0}, abs=1e-5)
 
 
 def test_residuals_that_follow_each_other_warn():

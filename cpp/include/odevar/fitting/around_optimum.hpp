@@ -83,12 +83,14 @@ inline Target target_about(Ascents& ascents, Ascent& ascent, const Eigen::Vector
     priors.push_back(flattened(ascents.unknowns.each[k], best[k], sd[k]));
   // A posterior is a density already, which the flat priors only give coordinates.
   const bool is_density = ascents.objective == Objective::posterior;
-  Target target{priors, [&ascent, priors, is_density](Points sets, std::uint64_t, double* out) {
+  const std::any memo = memo_at(ascent, best);
+  Target target{priors,
+                [&ascent, priors, is_density, memo](Points sets, std::uint64_t, double* out) {
                   std::vector<Eigen::VectorXd> points(sets.count, Eigen::VectorXd(sets.dimension));
                   for (Index i = 0; i < sets.count; ++i) {
                     for (Index k = 0; k < sets.dimension; ++k) points[i][k] = sets(k, i);
                   }
-                  const std::vector<double> heights = heights_at(ascent.on_values, points);
+                  const std::vector<double> heights = heights_at(ascent.on_values, points, memo);
                   for (Index i = 0; i < sets.count; ++i) {
                     out[i] = heights[i];
                     for (Index k = 0; is_density && k < sets.dimension; ++k)
@@ -97,7 +99,7 @@ inline Target target_about(Ascents& ascents, Ascent& ascent, const Eigen::Vector
                 }};
   target.guess = std::make_shared<Guess>(guess_at(ascent, priors, best));
   const double before = ascent.steps();
-  ascent.height_at(best);
+  heights_at(ascent.on_values, {best}, memo);
   target.prepare = [cost = std::max(ascent.steps() - before, 1.0)](SamplerState&) { return cost; };
   return target;
 }
@@ -106,7 +108,7 @@ inline Target target_about(Ascents& ascents, Ascent& ascent, const Eigen::Vector
 
 ODEVAR_ENTRY PlausibleSets plausible_sets(Ascents& ascents, const std::vector<Summit>& modes,
                                           const Uncertainty& uncertainty, std::uint64_t seed) {
-  constexpr Index kDraws = 2048, kFewestParticles = 2 * kSamplerUnit;
+  constexpr Index kDraws = 1024, kFewestParticles = 2 * kSamplerUnit;
   constexpr double kMostSteps = 1e8;  // of the solver, before the sampler hurries: some seconds
   constexpr Index kFewestSweeps = 12, kMostSweeps = 400;
   const Index d = ascents.unknowns.size();

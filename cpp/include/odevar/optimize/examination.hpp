@@ -13,14 +13,18 @@ struct OptimumReport {
   // in a line. That is 2 if it is Gaussian, and no profile falls further. An sd above the value
   // is taken on the log scale, if the prior is. NaN where this was not tried.
   Eigen::MatrixXd falls = {};
-  // What an accurate solver gains by leaving the best fit, if that is a coarse solver's.
-  double gain_if_accurate = 0;
+  // Unknowns that their sd leaves open, but that the data limit on both sides. The information is
+  // singular at a fold, as where two rates are equal, and knows nothing of jumps.
+  std::vector<int> limited = {};
 };
 
 // `summits` are best first, and `uncertainty` is the first one's. `quantities` may be empty.
 ODEVAR_ENTRY OptimumReport examine(Ascents& ascents, const std::vector<Summit>& summits,
                                    const Uncertainty& uncertainty,
                                    const QuantityMap& quantities = {});
+
+// What an accurate solver gains by leaving the best fit of a coarse one that the problem names.
+ODEVAR_ENTRY double gain_if_accurate(const Ascents& ascents, const Eigen::VectorXd& best);
 
 #if ODEVAR_DEFINES(OPTIMUM)
 namespace detail {
@@ -64,21 +68,64 @@ inline Eigen::MatrixXd falls_around(Ascent& ascent, const Eigen::VectorXd& best,
       }
     }
   }
-  const std::vector<double> heights = heights_at(ascent.on_values, points);
+  const std::vector<double> heights = heights_at(ascent.on_values, points, memo_at(ascent, best));
   for (std::size_t i = 1; i < points.size(); ++i)
     *places[i] = std::fmin(*places[i], heights[0] - heights[i]);
   return falls;
 }
 
-inline double gain_if_accurate(const Ascents& ascents, const Eigen::VectorXd& best) {
+inline std::vector<int> limited_after_all(Ascent& ascent, const std::vector<Summit>& summits,
+                                          const Uncertainty& spread) {
+  // Each costs two short climbs, which must stay a small share of the search's.
+  const std::size_t most = std::min<std::size_t>(summits.size() / 4, 8);
+  const std::vector<Summit> near = leading(summits, kPlausibleFall);
+  const Eigen::VectorXd& best = summits[0].at;
+  std::vector<std::pair<double, int>> suspects;
+  std::vector<std::array<double, 2>> ranges;
+  for (int k = 0; k < best.size(); ++k) {
+    const Axis& axis = ascent.linear.axes[k];
+    const bool is_logged = ascent.unknowns.each[k].is_on_logs();
+    const double reach = is_logged ? best[k] : axis.width;
+    // Within a factor of two, or the prior's bulk, or half the way to a bound.
+    const double low = best[k] - 0.5 * std::min(reach, best[k] - axis.low);
+    const double high = best[k] + std::min(is_logged ? reach : 0.5 * reach, axis.high - best[k]);
+    ranges.push_back({low, high});
+    const auto is_inside = [&](const Summit& each) {
+      return each.at[k] > low && each.at[k] < high;
+    };
+    const double room = std::min({reach, best[k] - axis.low, axis.high - best[k]});
+    if (spread.sd[k] >= room && std::all_of(near.begin(), near.end(), is_inside))
+      suspects.emplace_back(spread.alone[k] / reach, k);
+  }
+  std::sort(suspects.begin(), suspects.end());
+  suspects.resize(std::min(suspects.size(), most));
+  if (suspects.empty()) return {};
+  std::vector<Start> starts;
+  for (const auto& suspect : suspects) {
+    for (const double end : ranges[suspect.second]) {
+      starts.push_back({best, suspect.second});
+      starts.back().at[suspect.second] = end;
+    }
+  }
+  const std::vector<Summit> found = ascent.run(starts, {0.1 * kSameHeight, 40});
+  const double floor = ascent.height_at(best) - kPlausibleFall;
+  const auto is_low = [&](const Summit& end) { return end.converged && end.height < floor; };
+  std::vector<int> limited;
+  for (std::size_t i = 0; i < suspects.size(); ++i) {
+    if (is_low(found[2 * i]) && is_low(found[2 * i + 1])) limited.push_back(suspects[i].second);
+  }
+  return limited;
+}
+
+}  // namespace detail
+
+ODEVAR_ENTRY double gain_if_accurate(const Ascents& ascents, const Eigen::VectorXd& best) {
   if (ascents.given.step == 0 && ascents.given.rtol <= kCarefulRtol) return 0;
   Ascents accurate(ascents.densities, {}, ascents.unknowns, ascents.objective, ascents.workers);
   Ascent& ascent = accurate.under(accurate.solver_for(best, kCarefulRtol));
   const double before = ascent.height_at(best);
   return before > -kInfinity ? ascent.run({{best}}, {kSameHeight, 5})[0].height - before : 0;
 }
-
-}  // namespace detail
 
 ODEVAR_ENTRY OptimumReport examine(Ascents& ascents, const std::vector<Summit>& summits,
                                    const Uncertainty& uncertainty, const QuantityMap& quantities) {
@@ -88,6 +135,8 @@ ODEVAR_ENTRY OptimumReport examine(Ascents& ascents, const std::vector<Summit>& 
   Ascent& ascent = ascents.under(solver);
   const Eigen::VectorXd spans = detail::spans_at(ascent.linear, best);
   out.falls = detail::falls_around(ascent, best, uncertainty);
+  if (ascents.objective == Objective::likelihood)
+    out.limited = detail::limited_after_all(ascent, summits, uncertainty);
   if (quantities) {
     const Eigen::VectorXd gaps = detail::gaps_at(ascent.linear, best, uncertainty.alone);
     const Eigen::MatrixXd slopes = detail::slopes_of(quantities, best, gaps);
@@ -98,7 +147,6 @@ ODEVAR_ENTRY OptimumReport examine(Ascents& ascents, const std::vector<Summit>& 
                   ascents.workers);
     out.of_data = uncertainty_of(plain.under(solver).information(best), spans);
   }
-  out.gain_if_accurate = detail::gain_if_accurate(ascents, best);
   return out;
 }
 #endif

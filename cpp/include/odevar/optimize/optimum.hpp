@@ -34,11 +34,11 @@ ODEVAR_ENTRY Optimum conclude(Ascents& ascents, std::vector<Summit> summits) {
     for (Index i = 0; i < Index(summits.size()) && Index(chosen.size()) < count; ++i) {
       const bool is_new =
           i == 0 || summits[i].height < summits[chosen.back()].height - 0.1 * kSameHeight;
-      if (is_new && summits[i].height > summits[0].height - 1) chosen.push_back(i);
+      if (is_new && (i == 0 || summits[i].height > summits[0].height - 1)) chosen.push_back(i);
     }
     const SolverRequest solver = ascents.solver_for(summits[0].at, rtol);
     std::vector<Start> starts;
-    for (Index i : chosen) starts.push_back({summits[i].at});
+    for (Index i : chosen) starts.push_back({summits[i].at, -1, summits[i].memo});
     std::vector<Summit> polished = ascents.under(solver).run(starts, settings);
     for (std::size_t i = 0; i < chosen.size(); ++i) {
       Summit& summit = summits[chosen[i]];
@@ -51,7 +51,12 @@ ODEVAR_ENTRY Optimum conclude(Ascents& ascents, std::vector<Summit> summits) {
     return solver;
   };
   if (summits.empty()) return {};
+  sort_by_height(summits);
+  const double claimed = summits[0].height;
   ascents.remeasure(summits, kCarefulRtol);
+  // Where the noise is as small as a solver's error, each solver has a summit of its own, from
+  // which the best of all looks poor to the next. So that one is climbed again before it is judged.
+  if (summits[0].height < claimed - 1) polish(1, kCarefulRtol, {1e-4, 100});
   sort_by_height(summits);
   polish(kFinalists, kCarefulRtol, {1e-4, 100});
   std::vector<Summit> others(summits.begin() + 1, summits.end());
@@ -61,8 +66,9 @@ ODEVAR_ENTRY Optimum conclude(Ascents& ascents, std::vector<Summit> summits) {
   const auto rest = std::find_if(others.begin(), others.end(), [&](const Summit& other) {
     return other.height <= summits[0].height;
   });
-  summits.insert(summits.end(), others.begin(), rest);
-  if (summits.size() > 1) ascents.remeasure(summits, 0);
+  std::vector<Summit> flattered(others.begin(), rest);
+  if (!flattered.empty()) ascents.remeasure(flattered, 0);
+  summits.insert(summits.end(), flattered.begin(), flattered.end());
   summits.insert(summits.end(), rest, others.end());
   sort_by_height(summits);
   if (summits[0].height == -kInfinity) return {};

@@ -130,16 +130,31 @@ class Hills {
         scales_(in_chart(uncertainty.sd, summits[0].at)),
         finder_(ascent, scales_) {
     constexpr double kSamePlace = 0.2;  // in the sds of unknowns alone
+    // Summits that differ only in what the data leave open are nearly always on one ridge, and a
+    // path for each would cost as much as the search. This many will show if they are not.
+    constexpr Index kEnoughAlike = 8;
     const Eigen::VectorXd fine = in_chart(uncertainty.alone, summits[0].at);
-    for (const Summit& summit : summits) {
-      const Eigen::VectorXd at = ascent.logged.locate(summit.at);
-      const auto is_here = [&](const Eigen::VectorXd& other) {
-        return (at - other).cwiseQuotient(fine).lpNorm<Eigen::Infinity>() < kSamePlace;
+    std::vector<Eigen::VectorXd> places;
+    std::vector<Index> kept, alike;
+    for (Index i = 0; i < Index(summits.size()); ++i) {
+      places.push_back(ascent.logged.locate(summits[i].at));
+      const auto is_here = [&](Index j) {
+        return (places[i] - places[j]).cwiseQuotient(fine).lpNorm<Eigen::Infinity>() < kSamePlace;
       };
-      if (std::any_of(places_.begin(), places_.end(), is_here)) continue;
+      const auto is_like = [&](Index j) {
+        return summits[j].height - summits[i].height < kSameHeight &&
+               agree_where_determined(places[i], places[j]);
+      };
+      if (std::any_of(kept.begin(), kept.end(), is_here)) continue;
+      if (std::any_of(alike.begin(), alike.end(), is_here)) continue;
+      (std::any_of(kept.begin(), kept.end(), is_like) ? alike : kept).push_back(i);
+    }
+    for (const Index i : spaced(Index(alike.size()), kEnoughAlike)) kept.push_back(alike[i]);
+    std::sort(kept.begin(), kept.end());
+    for (const Index i : kept) {
       hill_.push_back(Index(places_.size()));
-      places_.push_back(at);
-      summits_.push_back(summit);
+      places_.push_back(places[i]);
+      summits_.push_back(summits[i]);
     }
     if (places_.size() > 1) heights_ = heights_at(ascent.on_logs, places_);
   }
@@ -180,6 +195,14 @@ class Hills {
       if (!(sd[k] > 0 && sd[k] < width)) sd[k] = width;
     }
     return sd;
+  }
+
+  bool agree_where_determined(const Eigen::VectorXd& a, const Eigen::VectorXd& b) const {
+    for (Index k = 0; k < a.size(); ++k) {
+      if (scales_[k] < ascent_.logged.axes[k].width && std::abs(a[k] - b[k]) > scales_[k])
+        return false;
+    }
+    return true;
   }
 
   std::vector<Index> tops() const {

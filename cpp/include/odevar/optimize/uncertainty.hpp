@@ -41,13 +41,20 @@ inline Eigen::VectorXd gaps_at(const Chart& linear, const Eigen::VectorXd& value
   return gaps;
 }
 
+// What makes a dear density cheaper at points near these values.
+inline std::any memo_at(Ascent& ascent, const Eigen::VectorXd& values) {
+  if (!ascent.density().has_dear_values()) return {};
+  return climb(ascent.on_values, {{values}}, {0, 0})[0].memo;
+}
+
 // -inf where a point fails.
-inline std::vector<double> heights_at(Surface& surface,
-                                      const std::vector<Eigen::VectorXd>& points) {
+inline std::vector<double> heights_at(Surface& surface, const std::vector<Eigen::VectorXd>& points,
+                                      const std::any& memo = {}) {
   std::vector<Spot> spots(points.size());
   std::vector<Spot*> all;
   for (std::size_t i = 0; i < points.size(); ++i) {
     spots[i].at = points[i];
+    spots[i].density.memo = memo;
     all.push_back(&spots[i]);
   }
   if (!all.empty()) surface.measure(all);
