@@ -97,7 +97,7 @@ def test_a_subject_and_a_new_one_have_the_bands_of_a_normal_hierarchy():
     of_mean, kept = 0.5**2 / 6, 0.3**2 / 0.5**2
     own, new = (
         best.predict([1], experiment=each, uncertain=True, threads=1)["x"]
-        for each in (0, ov.Experiment())
+        for each in (1, ov.Experiment())
     )
     assert own.mean() == pytest.approx(1 + kept * (y[0] - 1), abs=0.04)
     assert own.std() == pytest.approx(np.sqrt(kept * 0.4**2 + (1 - kept) ** 2 * of_mean), rel=0.08)
