@@ -19,7 +19,7 @@ from odevar.runtime.resources import thread_count
 from odevar.runtime.seeds import Seed, checked_seed
 
 _RTOL = 1e-8
-_MOST_STEPS = 1_000_000
+_MOST_STEPS = 500_000  # for each method; one that is named alone gets the steps of both
 _MOST_IDLE = 4
 
 
@@ -83,16 +83,18 @@ def _evaluator(
     if not error.counts_error:
         return lambda batch, first: _without_error(engine, solver, batch)
     # An error model describes one method's error, so all sets get the same method.
-    (solver,) = completed(with_method(solver, engine, sets[:, :64]), _RTOL, _MOST_STEPS)
+    (solver,) = _completed(with_method(solver, engine, sets[:, :64]))
     likelihood = engine.likelihood(solver, error.without_unknowns().spec(inner))
     return lambda batch, first: likelihood.evaluate(batch, seed, first)
 
 
+def _completed(solver: Solver | None) -> list[Solver]:
+    return completed(solver, _RTOL, _MOST_STEPS * (2 if solver and solver.method else 1))
+
+
 def _without_error(engine: Engine, solver: Solver | None, sets: Floats) -> Floats:
     # Taken out while in use, so that neither another thread nor a later call sees it half done.
-    likelihood = engine.idle.pop(solver, None) or engine.likelihood_in_turn(
-        completed(solver, _RTOL, _MOST_STEPS)
-    )
+    likelihood = engine.idle.pop(solver, None) or engine.likelihood_in_turn(_completed(solver))
     values = likelihood.evaluate(sets)
     if len(engine.idle) >= _MOST_IDLE:
         engine.idle.clear()

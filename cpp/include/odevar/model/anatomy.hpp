@@ -3,6 +3,7 @@
 #pragma once
 
 #include "odevar/model/blind_spots.hpp"
+#include "odevar/model/factors.hpp"
 #include "odevar/model/model.hpp"
 #include "odevar/model/sliding.hpp"
 #include "odevar/model/spread.hpp"
@@ -167,7 +168,8 @@ ODEVAR_ENTRY Anatomy::Anatomy(const Model& model) : rhs(model.rhs), sources_(sou
   if (!given) return;
   held_.outputs = without_cancellation(*graph, held_.outputs);
   blind_spots.emplace(held_);
-  const std::vector<int> clamped = with_clamped_roots(*graph);
+  const std::vector<int> clamped =
+      detail::with_gathered_factors(*graph, with_clamped_roots(*graph));
   if (!std::equal(clamped.begin(), clamped.end(), outputs.begin()))
     rhs = std::make_shared<Tape>(graph, clamped);
 }

@@ -101,16 +101,27 @@ class Graph {
   }
 
  private:
-  using Key = std::tuple<std::array<int, 3>, Op, int, std::uint64_t>;
-  struct KeyHash {
-    std::size_t operator()(const Key& key) const {
-      const auto& [operands, op, index, bits] = key;
-      std::uint64_t hash = bits;
-      for (int part : {operands[0], operands[1], operands[2], static_cast<int>(op), index})
-        hash = (hash ^ hash >> 32) * 0x9e3779b97f4a7c15 + static_cast<std::uint64_t>(part);
-      return hash;
+  static std::uint64_t bits_of(double value) {
+    std::uint64_t bits;
+    std::memcpy(&bits, &value, sizeof bits);
+    return bits;
+  }
+
+  // The slot that holds an equal node's id, or else the empty one where it belongs.
+  int& slot_of(const Node& node) {
+    std::uint64_t hash = bits_of(node.value);
+    for (int part :
+         {node.operands[0], node.operands[1], node.operands[2], int(node.op), node.index})
+      hash = ((hash ^ hash >> 32) + static_cast<std::uint64_t>(part)) * 0x9e3779b97f4a7c15;
+    for (hash >>= 32;; ++hash) {
+      int& slot = slots_[hash & (slots_.size() - 1)];
+      if (slot < 0) return slot;
+      const Node& other = nodes_[slot];
+      if (other.op == node.op && other.operands == node.operands && other.index == node.index &&
+          bits_of(other.value) == bits_of(node.value))
+        return slot;
     }
-  };
+  }
 
   Node derived(Op op, std::array<int, 3> operands, int index = 0) const {
     Node node{op, {}, index};
@@ -188,7 +199,7 @@ class Graph {
 
   std::vector<Node> nodes_;
   std::vector<Table> tables_;
-  std::unordered_map<Key, int, KeyHash> ids_;
+  std::vector<int> slots_;  // a hash table of ids, which unlike a map is quick to copy
 };
 
 // Some nodes of a graph.
@@ -207,12 +218,15 @@ ODEVAR_ENTRY int Graph::apply(Op op, int a, int b, int c) {
 }
 
 ODEVAR_ENTRY int Graph::intern(const Node& node) {
-  std::uint64_t bits;
-  std::memcpy(&bits, &node.value, sizeof bits);
   require(size() < kMaxNodes, "the model and its Jacobian exceed 10,000,000 operations");
-  const auto [place, is_new] = ids_.try_emplace({node.operands, node.op, node.index, bits}, size());
-  if (is_new) nodes_.push_back(node);
-  return place->second;
+  if (slots_.size() <= 2 * nodes_.size()) {
+    slots_.assign(std::max<std::size_t>(2 * slots_.size(), 64), -1);
+    for (int id = 0; id < size(); ++id) slot_of(nodes_[id]) = id;
+  }
+  int& slot = slot_of(node);
+  if (slot >= 0) return slot;
+  nodes_.push_back(node);
+  return slot = size() - 1;
 }
 
 ODEVAR_ENTRY std::vector<int> Graph::schedule(const std::vector<int>& outputs) const {

@@ -17,6 +17,7 @@ enum class Op : int {
   where,
   // Tapes alone use these. Fusing two operations saves a store and a load.
   product_plus, product_minus, minus_product, sum_times, difference_times, product_times, copy,
+  sum_plus, sum_minus, minus_sum, difference_plus, difference_minus, minus_difference,
 };
 // clang-format on
 
@@ -97,6 +98,12 @@ ODEVAR_INLINE void dispatch_arithmetic(Op op, Apply apply, Otherwise otherwise) 
     ODEVAR_CASE(difference_times, (a - b) * c);
     ODEVAR_CASE(product_times, a * b * c);
     ODEVAR_CASE(copy, a);
+    ODEVAR_CASE(sum_plus, (a + b) + c);
+    ODEVAR_CASE(sum_minus, (a + b) - c);
+    ODEVAR_CASE(minus_sum, c - (a + b));
+    ODEVAR_CASE(difference_plus, (a - b) + c);
+    ODEVAR_CASE(difference_minus, (a - b) - c);
+    ODEVAR_CASE(minus_difference, c - (a - b));
     default:
       return otherwise();
   }

@@ -46,6 +46,7 @@ class Compiler {
 
   Compiler(const Graph& graph, const std::vector<int>& outputs) {
     const std::vector<int> order = graph.schedule(outputs);
+    values_.reserve(order.size());
     for (int id : order) {
       values_[id].node = graph[id];
       for (int i = 0; i < operand_count(graph[id].op); ++i) ++values_[graph[id].operands[i]].uses;
@@ -75,6 +76,10 @@ class Compiler {
         {Op::multiply, Op::add, Op::sum_times, Op::sum_times},
         {Op::multiply, Op::subtract, Op::difference_times, Op::difference_times},
         {Op::multiply, Op::multiply, Op::product_times, Op::product_times},
+        {Op::add, Op::add, Op::sum_plus, Op::sum_plus},
+        {Op::add, Op::subtract, Op::difference_plus, Op::difference_plus},
+        {Op::subtract, Op::add, Op::sum_minus, Op::minus_sum},
+        {Op::subtract, Op::subtract, Op::difference_minus, Op::minus_difference},
     };
     for (const Rule& rule : rules) {
       for (int side = 0; side < 2 && node.op == rule.outer; ++side) {
@@ -134,7 +139,7 @@ class Compiler {
     return {Bank::registers, row};
   }
 
-  std::map<int, Value> values_;
+  std::unordered_map<int, Value> values_;
   std::map<int, int> tables_;
   std::vector<int> free_;
   Program program_;

@@ -85,11 +85,33 @@ class Interpreter final : public Evaluator {
     const Pack *a = locate(instruction.operands[0], packs),
                *b = locate(instruction.operands[1], packs);
     if (instruction.op == Op::table) return look_up(program_.tables[instruction.table], a, target);
+    if (instruction.op == Op::power) return raise(a, b, target);
     dispatch_function(instruction.op, [&](auto function) __attribute__((always_inline)) {
       for_packs(packs, [&](Index p) __attribute__((always_inline)) {
         target[p] = function(a[p], b[p], 0.0);
       });
     });
+  }
+
+  // As pow() does, but in two short passes, whose iterations overlap in the processor.
+  void raise(const Pack* base, const Pack* exponent, Pack* target) const {
+    constexpr Index kRun = 8;
+    for (Index first = 0, packs = registers_.packs(); first < packs; first += kRun) {
+      const Index count = std::min(kRun, packs - first);
+      const Pack *a = base + first, *b = exponent + first;
+      Pack logs[kRun];
+      Mask is_plain = every_lane();
+      for_packs(count, [&](Index p) __attribute__((always_inline)) {
+        logs[p] = where(b[p] == 0.0, 0.0, b[p] * log(a[p]));
+        is_plain = is_plain & (a[p] >= 0.0) & is_finite(b[p]);
+      });
+      if (all(is_plain)) {
+        for_packs(count, [&](Index p)
+                             __attribute__((always_inline)) { target[first + p] = exp(logs[p]); });
+      } else {
+        for (Index p = 0; p < count; ++p) target[first + p] = pow(a[p], b[p]);
+      }
+    }
   }
 
   void look_up(const Table& table, const Pack* argument, Pack* target) const {

@@ -48,7 +48,6 @@ class Rosenbrock final : public Stepper {
       scratch_row_[0][p] = inverse_step_[0][p] * inverse_gamma_;
     });
     lu_.factor(scratch_row_.data(), jacobian_.entries());
-    input_.assign(x);
     for (int i = 0; i < stages_; ++i) {
       const Stage& stage = tableau_.stages[i];
       if (i > 0 && stage.refines) {
@@ -59,10 +58,12 @@ class Rosenbrock final : public Stepper {
         combine(stage.input, increments_.all(), x.data(), ones_.data(), states_, packs_,
                 input_.data());
       }
-      find_increment(stage, times, increments_[i]);
+      find_increment(stage, times, i == 0 ? x.data() : input_.data(), increments_[i]);
     }
-    std::copy_n(increments_[stages_ - 1], error.size(), error.data());
-    for (Index i = 0; i < next.size(); ++i) next.data()[i] = input_.data()[i] + error.data()[i];
+    for_packs(next.size(), [input = input_.data(), last = increments_[stages_ - 1],
+                            end = next.data(), estimate = error.data()](Index at) {
+      end[at] = input[at] + (estimate[at] = last[at]);
+    });
   }
 
   const Pack* first_slope() const override { return first_slope_.data(); }
@@ -142,15 +143,17 @@ class Rosenbrock final : public Stepper {
     return input;
   }
 
-  // `input_` holds the stage's state.
-  void find_increment(const Stage& stage, const StepTimes& times, Pack* increment) {
-    times.at(stage.node, time_);
-    rhs_->evaluate(time_.data(), input_.data(), increment);
+  void find_increment(const Stage& stage, const StepTimes& times, const Pack* input,
+                      Pack* increment) {
+    if (uses_time_) times.at(stage.node, time_);
+    rhs_->evaluate(time_.data(), input, increment);
     if (stage.input.empty()) std::copy_n(increment, first_slope_.size(), first_slope_.data());
     if (uses_time_ && stage.time_weight != 0) {
-      if (stage.input.empty()) differentiate_in_time(times, input_.data(), increment);
+      if (stage.input.empty()) differentiate_in_time(times, input, increment);
       const Pack* source = time_slope_.data();
-      combine({{0, stage.time_weight}}, &source, increment, times.h, states_, packs_, increment);
+      const Term term{0, stage.time_weight};
+      detail::combine_fixed<1, true>(&term, &source, increment, times.h, states_, packs_,
+                                     increment);
     }
     combine(stage.coupling, increments_.all(), increment, inverse_step_.data(), states_, packs_,
             increment);

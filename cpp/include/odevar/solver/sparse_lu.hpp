@@ -55,6 +55,7 @@ class SparseLu {
   void in_groups(Work work) const {
     const Index packs = values_.packs();
     Index first = 0;
+    for (; first + 8 <= packs; first += 8) work(std::integral_constant<int, 8>(), first);
     for (; first + 4 <= packs; first += 4) work(std::integral_constant<int, 4>(), first);
     if (first < packs) work(std::integral_constant<int, 2>(), first);
   }
