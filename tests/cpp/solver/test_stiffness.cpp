@@ -22,7 +22,7 @@ TEST("a stiff set yields in its first steps, and one that is not stiff goes on")
 }
 
 TEST("a functor, which has no diagonal, yields once stability holds its steps back") {
-  const Model model{constants({1, 1}), make_function<2, 2, 1>(kRelaxing)};
+  const Model model{constants({1, 1}), make_function<2, 1>(kRelaxing)};
   const Solution stiff(model, yielding(1e-4), {5}, to_rows({1e6}));
   CHECK(stiff.hit_cap && stiff.attempts < 200);
   CHECK(!Solution(model, yielding(1e-4), {5}, to_rows({3})).hit_cap);

@@ -78,6 +78,11 @@ def test_a_swing_that_outlasts_the_steps_is_not_said_to_last_for_ever():
         ov.solve(model, {}, [np.inf], ov.Solver("rosenbrock", rtol=1e-8, max_steps=20_000))
 
 
+def test_a_start_that_is_not_a_number_is_not_blamed_on_the_steps():
+    with pytest.raises(ov.InferenceError, match="NaN"):
+        ov.solve(ov.Model({"x": 1}, {"x": "log(k)"}), {"k": [1, -1]}, [1])
+
+
 T = np.arange(1.0, 11)
 ON_A_LOG_SCALE = stats.norm(0, 0.1).logpdf(0) * 10
 SEEN_IN_PROPORTION = {

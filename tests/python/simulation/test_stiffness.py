@@ -74,6 +74,11 @@ def test_a_set_that_is_not_stiff_stays_explicit(name):
     assert not steps(*NOT_STIFF[name])[1]
 
 
+def test_a_blow_up_is_not_taken_for_stiffness():
+    burst = ov.Model({"x": "x^2", "y": "1 - x * y"}, {"x": 1, "y": 0})
+    assert not steps(burst, [10])[1]
+
+
 def test_mild_stiffness_is_found_at_a_coarse_tolerance():
     explicit, yields, implicit = steps(fisher(0.02), np.linspace(0.4, 8, 20), 1e-3)
     assert yields
@@ -123,9 +128,9 @@ def test_a_solver_that_yields_still_does_after_a_pickle():
 
 def test_hundreds_of_densely_coupled_states_are_solved_and_settle():
     count = 400
-    matrix = np.random.default_rng(0).normal(0, 0.3 / np.sqrt(count), (count, count))
-    matrix -= np.eye(count)
-    model = ov.Model(lambda t, x: matrix @ x + 1, {"x": np.ones(count)})
+    into, out_of = np.random.default_rng(0).normal(0, 1 / np.sqrt(count), (2, count))
+    matrix = np.outer(into, out_of) - np.eye(count)
+    model = ov.Model(lambda t, x: into * (out_of @ x) - x + 1, {"x": np.ones(count)})
     steady = linalg.solve(matrix, -np.ones(count))
     right = [steady + linalg.expm(matrix) @ (1 - steady), steady]
     np.testing.assert_allclose(

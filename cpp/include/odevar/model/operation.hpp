@@ -69,74 +69,84 @@ struct Table {
   }
 };
 
-#define ODEVAR_CASE(name, result)                                             \
-  case Op::name:                                                              \
-    return apply([](Pack a, [[maybe_unused]] Pack b, [[maybe_unused]] Pack c) \
-                     __attribute__((always_inline)) { return result; })
+// Operations are told apart by their bits, the commonest first. A switch would jump through a
+// table, and where such jumps are not predicted, as in many virtual machines, that doubles the
+// time.
+constexpr std::uint64_t bit_of(Op op) { return std::uint64_t{1} << static_cast<int>(op); }
+template <class... Ops>
+constexpr std::uint64_t bits_of(Ops... ops) {
+  return (bit_of(ops) | ...);
+}
+static_assert(static_cast<int>(Op::minus_difference) < 64);
+
+#define ODEVAR_CASE(name, result)                                           \
+  if (op_bit & bit_of(Op::name))                                            \
+  return apply([](Pack a, [[maybe_unused]] Pack b, [[maybe_unused]] Pack c) \
+                   __attribute__((always_inline)) { return result; })
 
 // If the operation is a machine instruction or two, calls `apply` with it as a function of three
 // packs. If not, calls `otherwise`.
 template <class Apply, class Otherwise>
-ODEVAR_INLINE void dispatch_arithmetic(Op op, Apply apply, Otherwise otherwise) {
-  switch (op) {
-    ODEVAR_CASE(negate, -a);
-    ODEVAR_CASE(abs, abs(a));
-    ODEVAR_CASE(add, a + b);
-    ODEVAR_CASE(subtract, a - b);
+ODEVAR_INLINE void dispatch_arithmetic(std::uint64_t op_bit, Apply apply, Otherwise otherwise) {
+  if (op_bit & bits_of(Op::multiply, Op::product_times, Op::product_plus, Op::minus_product,
+                       Op::product_minus)) {
     ODEVAR_CASE(multiply, a * b);
-    ODEVAR_CASE(divide, a / b);
-    ODEVAR_CASE(min, where(b == b, min(a, b), b));
-    ODEVAR_CASE(max, where(b == b, max(a, b), b));
-    ODEVAR_CASE(less, where(a < b, 1.0, 0.0));
-    ODEVAR_CASE(less_equal, where(a <= b, 1.0, 0.0));
-    ODEVAR_CASE(equal, where(a == b, 1.0, 0.0));
-    ODEVAR_CASE(where, where(a == 0.0, c, b));
-    ODEVAR_CASE(product_plus, fma(a, b, c));
-    ODEVAR_CASE(product_minus, fma(a, b, -c));
-    ODEVAR_CASE(minus_product, fma(-a, b, c));
-    ODEVAR_CASE(sum_times, (a + b) * c);
-    ODEVAR_CASE(difference_times, (a - b) * c);
     ODEVAR_CASE(product_times, a * b * c);
-    ODEVAR_CASE(copy, a);
-    ODEVAR_CASE(sum_plus, (a + b) + c);
-    ODEVAR_CASE(sum_minus, (a + b) - c);
-    ODEVAR_CASE(minus_sum, c - (a + b));
-    ODEVAR_CASE(difference_plus, (a - b) + c);
-    ODEVAR_CASE(difference_minus, (a - b) - c);
-    ODEVAR_CASE(minus_difference, c - (a - b));
-    default:
-      return otherwise();
+    ODEVAR_CASE(product_plus, fma(a, b, c));
+    ODEVAR_CASE(minus_product, fma(-a, b, c));
+    ODEVAR_CASE(product_minus, fma(a, b, -c));
   }
+  if (op_bit & bits_of(Op::add, Op::subtract, Op::difference_times, Op::sum_times, Op::divide)) {
+    ODEVAR_CASE(subtract, a - b);
+    ODEVAR_CASE(add, a + b);
+    ODEVAR_CASE(difference_times, (a - b) * c);
+    ODEVAR_CASE(sum_times, (a + b) * c);
+    ODEVAR_CASE(divide, a / b);
+  }
+  if (op_bit >= bit_of(Op::copy)) {
+    ODEVAR_CASE(difference_minus, (a - b) - c);
+    ODEVAR_CASE(difference_plus, (a - b) + c);
+    ODEVAR_CASE(sum_minus, (a + b) - c);
+    ODEVAR_CASE(sum_plus, (a + b) + c);
+    ODEVAR_CASE(copy, a);
+    ODEVAR_CASE(minus_sum, c - (a + b));
+    ODEVAR_CASE(minus_difference, c - (a - b));
+  }
+  ODEVAR_CASE(negate, -a);
+  ODEVAR_CASE(min, where(b == b, min(a, b), b));
+  ODEVAR_CASE(max, where(b == b, max(a, b), b));
+  ODEVAR_CASE(where, where(a == 0.0, c, b));
+  ODEVAR_CASE(abs, abs(a));
+  ODEVAR_CASE(less, where(a < b, 1.0, 0.0));
+  ODEVAR_CASE(less_equal, where(a <= b, 1.0, 0.0));
+  ODEVAR_CASE(equal, where(a == b, 1.0, 0.0));
+  otherwise();
 }
 
 // The same for the other operations. Tables are the caller's job.
 template <class Apply>
-ODEVAR_INLINE void dispatch_function(Op op, Apply apply) {
-  switch (op) {
-    ODEVAR_CASE(exp, exp(a));
-    ODEVAR_CASE(expm1, expm1(a));
-    ODEVAR_CASE(log, log(a));
-    ODEVAR_CASE(log1p, log1p(a));
-    ODEVAR_CASE(sqrt, sqrt(a));
-    ODEVAR_CASE(sin, sin(a));
-    ODEVAR_CASE(cos, cos(a));
-    ODEVAR_CASE(tan, tan(a));
-    ODEVAR_CASE(tanh, tanh(a));
-    ODEVAR_CASE(atan, atan(a));
-    ODEVAR_CASE(floor, floor(a));
-    ODEVAR_CASE(lgamma, lgamma(a));
-    ODEVAR_CASE(digamma, digamma(a));
-    ODEVAR_CASE(erf, erf(a));
-    ODEVAR_CASE(power, pow(a, b));
-    default:
-      return;
-  }
+ODEVAR_INLINE void dispatch_function(std::uint64_t op_bit, Apply apply) {
+  ODEVAR_CASE(exp, exp(a));
+  ODEVAR_CASE(expm1, expm1(a));
+  ODEVAR_CASE(log, log(a));
+  ODEVAR_CASE(log1p, log1p(a));
+  ODEVAR_CASE(sqrt, sqrt(a));
+  ODEVAR_CASE(sin, sin(a));
+  ODEVAR_CASE(cos, cos(a));
+  ODEVAR_CASE(tan, tan(a));
+  ODEVAR_CASE(tanh, tanh(a));
+  ODEVAR_CASE(atan, atan(a));
+  ODEVAR_CASE(floor, floor(a));
+  ODEVAR_CASE(lgamma, lgamma(a));
+  ODEVAR_CASE(digamma, digamma(a));
+  ODEVAR_CASE(erf, erf(a));
+  ODEVAR_CASE(power, pow(a, b));
 }
 #undef ODEVAR_CASE
 
 template <class Apply>
 ODEVAR_INLINE void dispatch(Op op, Apply apply) {
-  dispatch_arithmetic(op, apply, [&] { dispatch_function(op, apply); });
+  dispatch_arithmetic(bit_of(op), apply, [&] { dispatch_function(bit_of(op), apply); });
 }
 
 }  // namespace odevar

@@ -17,6 +17,7 @@ struct Instruction {
   Slot target;
   std::array<Slot, 3> operands;
   int table = 0;
+  std::uint64_t op_bit = bit_of(op);
 };
 
 struct Program {
@@ -113,8 +114,7 @@ class Compiler {
 
   void emit_instruction(Value& value, const Graph& graph) {
     const Node& node = value.node;
-    Instruction instruction;
-    instruction.op = node.op;
+    Instruction instruction{node.op, {}, {}};
     instruction.operands.fill(values_[node.operands[0]].slot);
     for (int i = 0; i < operand_count(node.op); ++i) {
       Value& operand = values_[node.operands[i]];

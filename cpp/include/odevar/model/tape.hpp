@@ -76,7 +76,7 @@ class Interpreter final : public Evaluator {
           });
         }
       };
-      dispatch_arithmetic(instruction.op, apply, [&] { call_function(instruction, target); });
+      dispatch_arithmetic(instruction.op_bit, apply, [&] { call_function(instruction, target); });
     }
   }
 
@@ -86,7 +86,7 @@ class Interpreter final : public Evaluator {
                *b = locate(instruction.operands[1], packs);
     if (instruction.op == Op::table) return look_up(program_.tables[instruction.table], a, target);
     if (instruction.op == Op::power) return raise(a, b, target);
-    dispatch_function(instruction.op, [&](auto function) __attribute__((always_inline)) {
+    dispatch_function(instruction.op_bit, [&](auto function) __attribute__((always_inline)) {
       for_packs(packs, [&](Index p) __attribute__((always_inline)) {
         target[p] = function(a[p], b[p], 0.0);
       });

@@ -80,10 +80,17 @@ void combine_fixed(const Term* terms, const Pack* const* stages, const Pack* bas
   }
 }
 
-template <bool HasBase>
-inline constexpr decltype(&combine_fixed<1, HasBase>) kCombiners[] = {
-    combine_fixed<1, HasBase>, combine_fixed<2, HasBase>, combine_fixed<3, HasBase>,
-    combine_fixed<4, HasBase>, combine_fixed<5, HasBase>, combine_fixed<6, HasBase>};
+// By comparisons, which are predicted where a jump through a table may not be.
+template <bool HasBase, class... Arguments>
+void combine_up_to_six(std::size_t count, Arguments... arguments) {
+  if (count > 3) {
+    if (count > 5) return combine_fixed<6, HasBase>(arguments...);
+    return count > 4 ? combine_fixed<5, HasBase>(arguments...)
+                     : combine_fixed<4, HasBase>(arguments...);
+  }
+  if (count > 2) return combine_fixed<3, HasBase>(arguments...);
+  count > 1 ? combine_fixed<2, HasBase>(arguments...) : combine_fixed<1, HasBase>(arguments...);
+}
 
 }  // namespace detail
 
@@ -91,9 +98,9 @@ inline constexpr decltype(&combine_fixed<1, HasBase>) kCombiners[] = {
 inline void combine(const Terms& terms, const Pack* const* stages, const Pack* base, const Pack* h,
                     Index rows, Index packs, Pack* out) {
   for (std::size_t done = 0; done < terms.size(); done += 6, base = out) {
-    const auto& combiners = base ? detail::kCombiners<true> : detail::kCombiners<false>;
-    combiners[std::min<std::size_t>(terms.size() - done, 6) - 1](&terms[done], stages, base, h,
-                                                                 rows, packs, out);
+    const std::size_t left = terms.size() - done;
+    base ? detail::combine_up_to_six<true>(left, &terms[done], stages, base, h, rows, packs, out)
+         : detail::combine_up_to_six<false>(left, &terms[done], stages, base, h, rows, packs, out);
   }
 }
 

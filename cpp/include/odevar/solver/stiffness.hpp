@@ -76,9 +76,10 @@ class StiffnessWatch {
   static constexpr double kHeldShare = 0.6;
   // Fewer steps than this say too little about their mean.
   static constexpr double kLeastSample = 4;
-  // What changes by more than this factor between reviews will not last. A rate may rise, though,
-  // unless it does so in this share of the time since the last stop, as it does before a blow-up.
-  static constexpr double kSteady = 1.25, kSuddenShare = 0.05;
+  // What changes by more than this factor between reviews will not last.
+  static constexpr double kSteady = 1.25;
+  // Steps that shrink by this factor are following something fast, such as a blow-up.
+  static constexpr double kCollapse = 2;
   // A transient takes the implicit method about this many times rtol^(-1/5) steps, and each stop
   // about so many.
   static constexpr double kUsualSteps = 3, kStepsPerStop = 2;
@@ -106,9 +107,7 @@ class StiffnessWatch {
       const Pack radius = max(decay, stepper_.spectral_radius(now.next, scales.floors(), p));
       is_held = is_held & (step * radius > kHeldShare * kStableReach);
     }
-    const Mask explodes =
-        (decay > kSteady * decay_[0][p]) & (step * sample < kSuddenShare * now.elapsed[0][p]);
-    const Mask lasts = (kSteady * decay >= decay_[0][p]) & !explodes;
+    const Mask lasts = (kSteady * decay >= decay_[0][p]) & (kCollapse * step >= step_[0][p]);
     const Pack lasting = where(lasts, min(decay, decay_[0][p]), 0.0);
     const Pack needed = attempts + kStepsPerStop * left / now.ends[0][p];
     const Pack foreseen = lasting * left / (kStableReach * (needed + usual_steps_));
