@@ -33,7 +33,7 @@ REASONS = {
     "division by zero or the root or logarithm of a negative number. If the step is fixed, use a "
     "smaller step, or rosenbrock if the system is stiff",
     Cause.STEP_CAP: "the solver ran out of steps. Raise max_steps or, if an explicit method is "
-    "named and the system is stiff, leave the method out",
+    "named, leave it out: a stiff system then gets rosenbrock",
     Cause.ERROR_OVERFLOW: "the modelled solver error overflowed. Use a smaller step or, with "
     "MarkovError, bring shape * scale closer to 1",
     Cause.NO_STEADY_STATE: "the model reaches no steady state. Look for a state that grows or "

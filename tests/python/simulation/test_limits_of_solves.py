@@ -5,6 +5,9 @@ import pytest
 from scipy import stats
 
 import odevar as ov
+from odevar.definition.lowering import LoneLowering
+from odevar.engine.engine import Engine
+from odevar.engine.failures import Cause
 
 SOLVERS = [None, ov.Solver("rosenbrock", rtol=1e-8), ov.Solver(rtol=1e-6)]
 
@@ -35,6 +38,14 @@ MEASLES = {"mu": 1 / 70, "g": 365 / 4, "R": 2}
 def test_a_state_that_underflows_and_would_grow_back_is_refused(latent, time, solver):
     with pytest.raises(ov.InferenceError, match=r"underflow.*logarithm"):
         ov.solve(measles(latent), MEASLES | {"g": 365 / 2}, [time], solver)
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_a_long_implicit_step_does_not_hide_that_a_decay_has_turned(rtol):
+    trough, solver = ov.Model({"x": "(t - c) * x"}, {"x": 1}), ov.Solver("rosenbrock", rtol=rtol)
+    assert ov.solve(trough, {"c": 25}, [50], solver)["x"][0] == pytest.approx(1, rel=500 * rtol)
+    with pytest.raises(ov.InferenceError, match="underflow"):
+        ov.solve(trough, {"c": 50}, [100], solver)
 
 
 def test_a_state_that_underflows_is_next_to_nothing_until_it_would_be_back():
@@ -79,8 +90,9 @@ def test_a_swing_that_outlasts_the_steps_is_not_said_to_last_for_ever():
 
 
 def test_a_start_that_is_not_a_number_is_not_blamed_on_the_steps():
-    with pytest.raises(ov.InferenceError, match="NaN"):
-        ov.solve(ov.Model({"x": 1}, {"x": "log(k)"}), {"k": [1, -1]}, [1])
+    lowering = LoneLowering(ov.Model({"x": 1}, {"x": "log(k)"}), {}, ["k"], None)
+    found = Engine(lowering.spec(np.ones(1)), 1).explain(-np.ones((1, 1)), SOLVERS[1])
+    assert found.failures[0, 0] == Cause.DIVERGED
 
 
 T = np.arange(1.0, 11)

@@ -78,7 +78,7 @@ class StiffnessWatch {
   static constexpr double kLeastSample = 4;
   // What changes by more than this factor between reviews will not last.
   static constexpr double kSteady = 1.25;
-  // Steps that shrink by this factor are following something fast, such as a blow-up.
+  // A rate that rises while steps shrink by this factor, or can shrink no more, is a blow-up.
   static constexpr double kCollapse = 2;
   // A transient takes the implicit method about this many times rtol^(-1/5) steps, and each stop
   // about so many.
@@ -107,11 +107,15 @@ class StiffnessWatch {
       const Pack radius = max(decay, stepper_.spectral_radius(now.next, scales.floors(), p));
       is_held = is_held & (step * radius > kHeldShare * kStableReach);
     }
-    const Mask lasts = (kSteady * decay >= decay_[0][p]) & (kCollapse * step >= step_[0][p]);
+    const Mask is_squeezed = (kCollapse * step < step_[0][p]) |
+                             (step < kCollapse * StepControl::shortest_step(now.elapsed[0][p]));
+    const Mask explodes = is_squeezed & (decay > kSteady * decay_[0][p]);
+    const Mask lasts = (kSteady * decay >= decay_[0][p]) & !explodes;
     const Pack lasting = where(lasts, min(decay, decay_[0][p]), 0.0);
     const Pack needed = attempts + kStepsPerStop * left / now.ends[0][p];
     const Pack foreseen = lasting * left / (kStableReach * (needed + usual_steps_));
-    const Pack seen = where(is_held & (was_held_[0][p] > 0.0), left / (step * needed), 0.0);
+    const Pack seen =
+        where(is_held & !explodes & (was_held_[0][p] > 0.0), left / (step * needed), 0.0);
 
     const auto keep = [&](Rows& row, Pack value) { row[0][p] = where(due_[p], value, row[0][p]); };
     keep(next_review_, attempts + min(max(kReviewGrowth * attempts, kLeastGap), kLongestGap));

@@ -64,9 +64,9 @@ class Troughs {
   static constexpr double kSound = -1;         // in place of a growth: the state has all its digits
   static constexpr double kBlurring = 3;       // an error of this many times rtol spoils them
   static constexpr double kSuspectGrowth = 2;  // in e-folds
-  // A state that has underflowed to 0 shows no growth. It is examined after so many steps, or after
-  // this share of the horizon.
-  static constexpr double kBlindSteps = 8, kBlindShare = 0.05;
+  // A long step can hide the turn from decay to growth, so spoilt states are also examined after
+  // this share of the horizon, and after so many steps if they have underflowed to 0.
+  static constexpr double kBlindShare = 0.05, kBlindSteps = 8;
   // One that has underflowed matters again from this share of its peak, some 600 e-folds further
   // up.
   static constexpr double kVisibleShare = 1e-30, kFoldsToVisible = 500;
@@ -74,7 +74,7 @@ class Troughs {
   // Brings the growths up to date, and returns the lanes that have a spoilt state.
   Mask follow(Progress& now, Index p, const Pack* slope, const Scales& scales, double horizon) {
     const Pack h = now.h[0][p];
-    const Pack blind_folds = kSuspectGrowth * fma(h, 1 / (kBlindShare * horizon), 1 / kBlindSteps);
+    const Pack blind_folds = h * (kSuspectGrowth / (kBlindShare * horizon));
     const Mask accepted = now.accepted[p], is_growing = growing_since_[0][p] < kInfinity;
     Mask spoilt = no_lane(), has_grown = no_lane(), is_back = no_lane();
     for (Index i = 0; i < now.states(); ++i) {
@@ -87,9 +87,10 @@ class Troughs {
       is_back = is_back | (is_hidden & (after >= visible) & (after < 1e3 * abs(x)));
       sunken = (sunken | is_hidden) & scales.is_followed(i, p);
       const Mask blurred = abs(now.error[i][p]) > kBlurring * rtol_ * max(abs(x), after);
-      const Pack folds = where(x == 0.0, blind_folds, h * slope[i * now.packs() + p] / x);
-      const Pack growth =
-          where(sunken & (blurred | was_spoilt), max(max(before, 0.0) + folds, 0.0), kSound);
+      const Pack folds =
+          where(x == 0.0, kSuspectGrowth / kBlindSteps, h * slope[i * now.packs() + p] / x);
+      const Pack growth = where(sunken & (blurred | was_spoilt),
+                                max(max(before, 0.0) + folds, 0.0) + blind_folds, kSound);
       has_grown = has_grown | (growth > kSuspectGrowth);
       growth_[i][p] = where(accepted, where(growth > kSuspectGrowth, 0.0, growth), before);
       spoilt = spoilt | (growth_[i][p] >= 0.0);
