@@ -235,3 +235,12 @@ def test_a_rate_that_is_singular_at_an_unknown_time_takes_differences_and_says_s
     model = model_of({"x": "where(t > onset, b * (t - onset)^(b - 1), 0)"}, {"x": 0})
     exact = lambda b, onset: (T > 0.6) * (T + (T < 0.6) - onset) ** b  # noqa: E731
     check(problem_of(model, at), at, normal_slopes(exact, at), rtol=1e-2, is_exact=False)
+
+
+def test_a_column_that_a_row_lacks_may_have_no_value_there():
+    at = {"k": 0.7, "s": 0.8}
+    data = ov.Data(T, {"y": Y, "other": np.full(5, np.nan)})
+    observe = {"y": ov.Normal("s * x", 0.1), "other": ov.Normal("x * gain + log(-s * x)", 0.1)}
+    model = model_of({"x": "-k * x"}, {"x": 2}, define={"gain": "log(-1)"})
+    problem = ov.Problem(model, data, observe, dict.fromkeys(at, ANY))
+    check(problem, at, normal_slopes(lambda k, s: 2 * s * np.exp(-k * T), at))

@@ -117,8 +117,9 @@ class Pullback {
       for (int i = 0; i < operand_count(node.op); ++i) {
         if (!roles[node.operands[i]].is_active) continue;
         const Symbol slope = partials.of(*id, i);
+        const Node factor = (*partials.graph)[slope.id];
         const bool is_plain = !roles[*id].may_idle || Partials::chooses(node.op) ||
-                              operand_count((*partials.graph)[slope.id].op) == 0;
+                              (operand_count(factor.op) == 0 && std::isfinite(factor.value));
         Symbol& sum = weights[node.operands[i]];
         sum =
             is_plain ? partials.add(sum, slope, weight) : sum + where(weight, slope * weight, 0.0);
