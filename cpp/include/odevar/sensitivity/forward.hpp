@@ -52,8 +52,9 @@ class ForwardSensitivities {
     return excess_.data();
   }
 
-  // `taken` is null if every lane took the step. A root may have cut it short since its review.
-  void take(const Step& step, StepDerivative& derivative, const Lanes* taken, bool may_be_cut) {
+  // `taken` is null if every lane took the step. A root may have cut it short since its review,
+  // which this tells.
+  bool take(const Step& step, StepDerivative& derivative, const Lanes* taken, bool may_be_cut) {
     const bool is_reviewed = std::exchange(is_reviewed_, false);
     const bool any_cut = may_be_cut && cut_.choose(excess_.packs(), [&](Index p) {
       return is_reviewed ? (*taken)[p] & !(step.times.h[p] == reviewed_steps_[0][p]) : (*taken)[p];
@@ -72,6 +73,7 @@ class ForwardSensitivities {
       raise(each.peaks, now);
     }
     raise(state_peaks_, step.start);
+    return any_cut;
   }
 
   // Takes out of `lanes` those in which the sensitivities are steady, by the rule for the state.

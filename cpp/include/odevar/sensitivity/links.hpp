@@ -5,8 +5,8 @@
 // multiplies it by the jump's Jacobian. Only to pass from one delay to another takes the rates.
 #pragma once
 
+#include "odevar/sensitivity/implicit_system.hpp"
 #include "odevar/sensitivity/step_derivative.hpp"
-#include "odevar/solver/sparse_lu.hpp"
 
 namespace odevar::detail {
 
@@ -36,29 +36,6 @@ class Variation {
   std::vector<Pack> others_;
 };
 
-// What implicit steps at a steady state need.
-class SteadySystem {
- public:
-  SteadySystem(const Function& rhs, const Frame& frame)
-      : frame_(frame), jacobian_(rhs), lu_(jacobian_.sparsity()) {}
-
-  const JacobianBlock& linearise(const Pack* t, const Pack* x) {
-    if (frame_.is_newer_than(version_)) jacobian_.bind(frame_.values());
-    jacobian_.evaluate(t, x);
-    return jacobian_;
-  }
-  const SparseLu& factor(const Pack* inverse_step, const Pack* t, const Pack* x) {
-    lu_.factor(inverse_step, linearise(t, x).entries());
-    return lu_;
-  }
-
- private:
-  const Frame& frame_;
-  JacobianBlock jacobian_;
-  SparseLu lu_;
-  Index version_ = 0;
-};
-
 // Its numbers are rows of a separate payload, whose first is 1 in the lanes that it acts on.
 struct Link {
   enum Kind {
@@ -77,7 +54,7 @@ struct Link {
   Kind kind;
   Derivatives* tape = nullptr;
   Index from = 0, count = 0, to = 0;
-  SteadySystem* system = nullptr;
+  ImplicitSystem* system = nullptr;
 
   void push(const Rows& payload, Index direction, Variation& change, Rows& work) const {
     const Index packs = payload.packs(), size = change.state.size();

@@ -5,6 +5,7 @@
 // so its derivative needs those of f, of J and of df/dt, and the step's own factors.
 #pragma once
 
+#include "odevar/sensitivity/implicit_system.hpp"
 #include "odevar/sensitivity/step_derivative.hpp"
 #include "odevar/solver/rosenbrock.hpp"
 
@@ -17,6 +18,7 @@ class RosenbrockDerivative final : public StepDerivative {
         tableau_(tableau),
         count_(tableau.size()),
         own_(rhs, tableau),
+        system_(rhs, frame),
         sparsity_(rhs.jacobian().sparsity),
         jacobian_(*rhs.jacobian().entries->expression(), states_, frame, TapeUse::jacobian) {
     if (uses_time)
@@ -36,6 +38,19 @@ class RosenbrockDerivative final : public StepDerivative {
       for (Rows* vector : {&next_, &error_}) vector->reshape(states_, frame_.packs());
     }
     own_.attempt(times, x, next ? *next : next_, error_);
+    std::copy_n(own_.increments(), count_, increments_);
+    factors_ = &own_.factors();
+  }
+
+  std::pair<const Pack* const*, Index> stages_of(const Stepper& stepper) const override {
+    return {static_cast<const Rosenbrock&>(stepper).increments(), count_};
+  }
+
+  void recall(const StepTimes& times, const Rows& x, const Rows& stages) override {
+    shift_.reshape(1, x.packs());
+    for_packs(x.packs(), [&](Index p) { shift_[0][p] = 1.0 / times.h[p] * (1 / tableau_.gamma); });
+    factors_ = &system_.factor(shift_.data(), time_at(0, times), x.data());
+    for (int i = 0; i < count_; ++i) increments_[i] = stages[i * states_];
   }
 
   void push(const Stepper* stepper, const StepTimes& times, const Rows& x, Index direction,
@@ -66,8 +81,11 @@ class RosenbrockDerivative final : public StepDerivative {
       rates.run(time_at(stage.node, times), side);
       add_product(jacobian_change_, increments[i], side);
       if (time_slope_ && stage.time_weight != 0) {
-        const Pack* source_rows = time_slope_change_.data();
-        mix({{0, stage.time_weight}}, &source_rows, side, times.h, side);
+        for (Index at = 0, packs = x.packs(); at < x.size(); at += packs) {
+          for_packs(packs, [&](Index p) {
+            side[at + p] += stage.time_weight * times.h[p] * time_slope_change_.data()[at + p];
+          });
+        }
       }
       mix(stage.coupling, sides_.all(), side, inverse_step_.data(), side);
       source.factors().solve(side);
@@ -86,9 +104,9 @@ class RosenbrockDerivative final : public StepDerivative {
       Pack* side = sides_[i];
       mix(as_input_[i], on_inputs_.all(), nullptr, ones_.data(), side);
       mix(as_coupling_[i], sides_.all(), side, inverse_step_.data(), side);
-      own_.factors().solve_transposed(side);
+      factors_->solve_transposed(side);
       std::copy_n(side, x.size(), rates.weights());
-      mix(stage.input, own_.increments(), x.data(), ones_.data(), rates.state());
+      mix(stage.input, increments_, x.data(), ones_.data(), rates.state());
       const Pack* pulled = rates.run(time_at(stage.node, times));
       Pack *kept = on_inputs_[i], *sum = weights.data();
       for_packs(x.size(), [&](Index at) { sum[at] += kept[at] = pulled[at]; });
@@ -143,7 +161,7 @@ class RosenbrockDerivative final : public StepDerivative {
   // An entry's weight is the sum over the stages of its row's weight times its column's increment.
   void weigh_jacobian(Pack* out) const {
     const Index packs = frame_.packs();
-    const Pack *const *sides = sides_.all(), *const *increments = own_.increments();
+    const Pack *const *sides = sides_.all(), *const *increments = increments_;
     for_groups(packs, [&](auto group, Index first) {
       for (Index row = 0; row < states_; ++row) {
         for (int entry = sparsity_.starts[row]; entry < sparsity_.starts[row + 1]; ++entry) {
@@ -169,6 +187,9 @@ class RosenbrockDerivative final : public StepDerivative {
   const RosenbrockTableau& tableau_;
   const int count_;
   Rosenbrock own_;
+  ImplicitSystem system_;
+  const Pack* increments_[kMost] = {};  // of the step that was retaken or recalled
+  const SparseLu* factors_ = nullptr;
   const Sparsity& sparsity_;
   Derivatives jacobian_;
   std::optional<Derivatives> time_slope_;
@@ -177,7 +198,7 @@ class RosenbrockDerivative final : public StepDerivative {
   // Forward, the changes of the increments. In reverse, the weights on the right-hand sides.
   StageRows sides_;
   StageRows on_inputs_;  // weights on each stage's input, and then on the step's end
-  Rows ones_, inverse_step_, next_, error_, jacobian_change_, time_slope_change_;
+  Rows ones_, shift_, inverse_step_, next_, error_, jacobian_change_, time_slope_change_;
   Index version_ = 0;
 };
 

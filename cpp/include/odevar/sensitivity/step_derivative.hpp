@@ -50,6 +50,13 @@ class StepDerivative {
   // Computes the stages of a step once more, and its end if `next` is given.
   virtual void retake(const StepTimes& times, const Rows& x, Rows* next) = 0;
 
+  // The stages of the latest attempt of `stepper`, if they are worth keeping, and how many.
+  virtual std::pair<const Pack* const*, Index> stages_of(const Stepper& /*stepper*/) const {
+    return {};
+  }
+  // Stands in for retake(), given those stages. They must last until pull().
+  virtual void recall(const StepTimes& /*times*/, const Rows& /*x*/, const Rows& /*stages*/) {}
+
   // Takes a change of the state, and of the parameters in a direction, through the latest attempt
   // of `stepper`, or with none through the step that was retaken. `error`, if given, gets the
   // method's own estimate for that change.

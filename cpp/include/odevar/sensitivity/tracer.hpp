@@ -73,13 +73,14 @@ class Tracer final : public StepListener, SensitivityHooks {
     });
     if (!any_taken) return;
     const bool may_be_cut = step.dynamics && step.dynamics->stateful;
-    chain.forward.take(step, derivative, step.moved ? &taken_ : nullptr, may_be_cut);
+    const bool is_cut =
+        chain.forward.take(step, derivative, step.moved ? &taken_ : nullptr, may_be_cut);
     if (!chain.trail) return;
     for (Index p = 0; p < packs; ++p)
       lengths_[0][p] = where(taken_[p], step.times.h[p], Trail::kNoStep);
     StepTimes times = step.times;
     times.h = lengths_.data();
-    chain.trail->add_step(derivative, times, step.start);
+    chain.trail->add_step(derivative, times, step.start, is_cut ? nullptr : &step.stepper);
   }
 
   void on_jump(const Function& state_after, const Rows& t, const Rows& x) override {
@@ -214,7 +215,7 @@ class Tracer final : public StepListener, SensitivityHooks {
   Tracer* const before_;
   KnownJumps jumps_;
   std::optional<Instants> instants_;
-  std::optional<SteadySystem> steady_;
+  std::optional<ImplicitSystem> steady_;
   std::map<const Stepper*, std::unique_ptr<StepDerivative>> derivatives_;
   const Stepper* stepper_ = nullptr;
   StepDerivative* derivative_ = nullptr;

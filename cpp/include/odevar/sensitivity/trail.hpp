@@ -1,7 +1,8 @@
 // The record of a solve that the adjoint goes back along.
 //
-// It keeps only the lanes that hold sets of their own. When the states outgrow their room, it keeps
-// every second one, then every fourth, and takes the steps between those checkpoints again.
+// It keeps only the lanes that hold sets of their own. While there is room it keeps the stages of
+// implicit steps, too. When the states outgrow their room, it keeps every second one, then every
+// fourth, and takes the steps between those checkpoints again.
 #pragma once
 
 #include "odevar/numerics/workers.hpp"
@@ -16,7 +17,7 @@ class Trail {
  public:
   // Too short to move a state, and still one that an implicit method can take.
   static constexpr double kNoStep = 1e-100;
-  // In numbers: 32 MB of states, and 96 MB in all.
+  // In numbers: 32 MB of states, half that of stages, and 96 MB for all but the stages.
   static constexpr Index kRoomForStates = 1 << 22, kRoom = 3 << 22;
 
   explicit Trail(Index room_for_states = kRoomForStates) : room_for_states_(room_for_states) {}
@@ -30,14 +31,16 @@ class Trail {
     links_.clear();
     numbers_.clear();
     checkpoints_.clear();
+    stages_.clear();
     stride_ = 1;
     steps_ = version_ = 0;
     thinning_at_ = room_for_states_;
     is_unbroken_ = false;
   }
 
-  // `times.h` is kNoStep in the lanes that stay put.
-  void add_step(StepDerivative& derivative, const StepTimes& times, const Rows& x) {
+  // `times.h` is kNoStep in the lanes that stay put. A `stepper` has the stages of this very step.
+  void add_step(StepDerivative& derivative, const StepTimes& times, const Rows& x,
+                const Stepper* stepper) {
     Entry& entry = add(Entry::step);
     entry.derivative = &derivative;
     store(times.h, 1, numbers_);
@@ -50,6 +53,7 @@ class Trail {
       }
       store(work_.data(), 3, numbers_);
     }
+    if (stepper) keep_stages(entry, *stepper, times);
     entry.number = std::exchange(is_unbroken_, true) ? ++steps_ : 0;
     if (entry.number % stride_ != 0) return;
     entry.checkpoint = Index(checkpoints_.size());
@@ -102,9 +106,11 @@ class Trail {
  private:
   struct Entry {
     enum Kind { step, link, weights, earlier_weights } kind;
+    int stage_count;
     Index first, modes;     // among the numbers
     Index number = 0;       // of a link, or of a step; 0 for a step that must keep its state
     Index checkpoint = -1;  // where its state is, if it has one
+    Index stages = -1;      // likewise
     StepDerivative* derivative = nullptr;
   };
 
@@ -113,9 +119,28 @@ class Trail {
       modes_ = Index(numbers_.size());
       store(frame_->values()[frame_->own], frame_->modes, numbers_);
     }
-    const std::size_t held = numbers_.size() + checkpoints_.size() + 6 * entries_.size();
+    const std::size_t held =
+        numbers_.size() + checkpoints_.size() + sizeof(Entry) / sizeof(double) * entries_.size();
     if (used_ > 1 && Index(held) > kRoom) throw TrailOverflow{};
-    return entries_.emplace_back(Entry{kind, Index(numbers_.size()), modes_});
+    return entries_.emplace_back(Entry{kind, 0, Index(numbers_.size()), modes_});
+  }
+
+  void keep_stages(Entry& entry, const Stepper& stepper, const StepTimes& times) {
+    const auto [stages, count] = entry.derivative->stages_of(stepper);
+    if (count == 0 || 2 * (Index(stages_.size()) + count * states_ * used_) > room_for_states_)
+      return;
+    entry.stages = Index(stages_.size());
+    entry.stage_count = int(count);
+    work_.reshape(states_, frame_->packs());
+    for (Index i = 0, packs = work_.packs(); i < count; ++i) {
+      // Those of a rejected attempt may be anything.
+      for (Index at = 0; at < work_.size(); at += packs) {
+        for_packs(packs, [&, stage = stages[i]](Index p) {
+          work_.data()[at + p] = where(times.h[p] == kNoStep, 0.0, stage[at + p]);
+        });
+      }
+      store(work_.data(), states_, stages_);
+    }
   }
 
   void store(const Pack* rows, Index count, std::vector<double>& into) const {
@@ -207,7 +232,12 @@ class Trail {
         taken_.data()[at + p] = where(times.h[p] == kNoStep, 0.0, weights.data()[at + p]);
       });
     }
-    entry.derivative->retake(times, x_, nullptr);
+    if (entry.stages < 0) {
+      entry.derivative->retake(times, x_, nullptr);
+    } else {
+      entry.derivative->recall(times, x_,
+                               load(stages_, entry.stages, entry.stage_count * states_, work_));
+    }
     entry.derivative->pull(times, x_, taken_, weights);
   }
 
@@ -218,7 +248,7 @@ class Trail {
   bool is_unbroken_ = false;
   std::deque<Entry> entries_;
   std::deque<std::pair<Link, Index>> links_;  // each with the rows of its payload
-  std::vector<double> numbers_, checkpoints_, replayed_;
+  std::vector<double> numbers_, checkpoints_, stages_, replayed_;
   Rows x_, taken_, earlier_, times_, work_;
 };
 
