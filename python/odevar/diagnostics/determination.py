@@ -160,7 +160,7 @@ def _priors_say_more(unknown: _Unknown) -> bool:
 
 def _on_bound(unknown: _Unknown) -> str:
     side, bound, room = unknown.nearer_bound()
-    near = 1e-6 * min(unknown.alone, abs(bound) or math.inf)
+    near = 1e-3 * min(unknown.alone, abs(bound) or math.inf)
     return f"on {side} bound" if unknown.alone < math.inf and room <= near else ""
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from odevar.base.arrays import Floats
 from odevar.definition.population import has_random_effects
 from odevar.diagnostics.determination import listed, on_bounds
 from odevar.diagnostics.residual_checks import check_residuals
@@ -14,12 +15,23 @@ from odevar.engine.surroundings import PLAUSIBLE_FALL, Piece
 from odevar.optimiser.exploring import examination, gain_if_accurate, uncapped_solver
 from odevar.optimiser.record import OptimumRecord, ProfileRecord, confirmations
 from odevar.simulation.dependence import noise_unknowns
+from odevar.spec import FAMILIES
 
+_SOLVERS_NOISE = 1e-7  # beside the values: ten times an accurate solver's tolerance
 _NOTABLE_FACTOR = 1.2  # by which standard errors are too small
 
 
 def check_optimum(optimum: OptimumRecord, threads: int) -> list[str]:
-    doubts = []
+    examination(optimum, threads)
+    engine, best = Engine(optimum.problem.spec, threads), np.array([[*optimum.params.values()]]).T
+    x, _ = engine.trajectories(best, uncapped_solver(optimum), optimum.error.spec())
+    forecasts, doubts = engine.forecasts(best, x), []
+    if levels := _vanished_noise(optimum, forecasts):
+        return [
+            f"The model passes through the data, so the noise ({listed(levels)}) has fallen to the "
+            "size of the solver's error. The estimates may be right, but the likelihood, standard "
+            "errors and profiles mean nothing. Give the noise a value, or a lower bound."
+        ]
     if len(optimum.starts) > 1 and confirmations(optimum) == 1:
         doubts.append(
             f"Only one of {len(optimum.starts):,} starts reached the best fit, so there may be a "
@@ -30,7 +42,6 @@ def check_optimum(optimum: OptimumRecord, threads: int) -> list[str]:
             "The best start was still climbing when it stopped. To go on, call optimize again "
             "with start= its parameters."
         )
-    examination(optimum, threads)
     if (gain := gain_if_accurate(optimum, threads)) > PLAUSIBLE_FALL:
         return [
             *doubts,
@@ -38,13 +49,23 @@ def check_optimum(optimum: OptimumRecord, threads: int) -> list[str]:
             f"{math.sqrt(2 * gain):.2g} standard errors away. Leave the solver out, refine it, or "
             "count its error with error=ov.KalmanError().",
         ]
-    return doubts + _misfit(optimum, threads)
+    return doubts + _misfit(optimum, forecasts)
 
 
-def _misfit(optimum: OptimumRecord, threads: int) -> list[str]:
-    engine, best = Engine(optimum.problem.spec, threads), np.array([[*optimum.params.values()]]).T
-    x, _ = engine.trajectories(best, uncapped_solver(optimum), optimum.error.spec())
-    if not (messages := check_residuals(optimum.problem, engine.forecasts(best, x))[1]):
+def _vanished_noise(optimum: OptimumRecord, forecasts: Floats) -> list[str]:
+    """The noise's unknowns, if they have made it vanish in every column."""
+    families = [FAMILIES[family] for family in optimum.problem.spec.experiments[0].families]
+    means, spreads = (np.nan_to_num(np.abs(forecasts[:, k, :, 0])).max(axis=0) for k in (0, 1))
+    scales = np.where([family.startswith("log") for family in families], 1, means)
+    if not (spreads < _SOLVERS_NOISE * scales).all():
+        return []
+    names = list(optimum.params)
+    levels = [names[k] for k in noise_unknowns(optimum.problem.spec)]
+    return [name for name in levels if name not in on_bounds(optimum) or not optimum.params[name]]
+
+
+def _misfit(optimum: OptimumRecord, forecasts: Floats) -> list[str]:
+    if not (messages := check_residuals(optimum.problem, forecasts)[1]):
         return []
     # A misfit of the whole comes last, and explains any outliers.
     sentences = [messages[-1], "The standard errors and profiles do not allow for this."]

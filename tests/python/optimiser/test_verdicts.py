@@ -97,10 +97,10 @@ def test_a_fit_at_the_end_of_a_conditional_prior_says_so():
     assert "near an edge" in verdicts(best).values()
 
 
-@pytest.mark.filterwarnings("ignore::odevar.InferenceWarning")
 def test_data_without_noise_are_fitted_although_each_solver_fits_its_own_error():
     data = ov.Data(T, {"y": 2 * np.exp(-T)})
-    best = best_of(decay(sd="s", s=stats.uniform(0, 1)).replace(data=data))
+    with pytest.warns(ov.InferenceWarning, match="size of the solver's error"):
+        best = best_of(decay(sd="s", s=stats.uniform(0, 1)).replace(data=data))
     assert best.params == pytest.approx({"k": 1, "a": 2, "s": 0}, abs=1e-5)
 
 

@@ -98,9 +98,6 @@ inline Target target_about(Ascents& ascents, Ascent& ascent, const Eigen::Vector
                   }
                 }};
   target.guess = std::make_shared<Guess>(guess_at(ascent, priors, best));
-  const double before = ascent.steps();
-  heights_at(ascent.on_values, {best}, memo);
-  target.prepare = [cost = std::max(ascent.steps() - before, 1.0)](SamplerState&) { return cost; };
   return target;
 }
 
@@ -110,11 +107,17 @@ ODEVAR_ENTRY PlausibleSets plausible_sets(Ascents& ascents, const std::vector<Su
                                           const Uncertainty& uncertainty, std::uint64_t seed) {
   constexpr Index kDraws = 1024, kFewestParticles = 2 * kSamplerUnit;
   constexpr double kMostSteps = 1e8;  // of the solver, before the sampler hurries: some seconds
-  constexpr Index kFewestSweeps = 12, kMostSweeps = 400;
+  constexpr double kStepWork = 50;    // a typical step, as the sampler prices work
+  constexpr Index kFewestSweeps = 40, kMostSweeps = 400;  // a posterior near normal needs the first
   const Index d = ascents.unknowns.size();
   require(!modes.empty() && modes[0].at.size() == d && uncertainty.sd.size() == d,
           "draws need a value and an sd for each unknown");
   Ascent& ascent = ascents.under(detail::roaming_solver(ascents, modes[0].at));
+  const double before = ascent.steps();
+  ascent.height_at(modes[0].at);
+  const double steps = std::max(ascent.steps() - before, 1.0);
+  // Where solves are dear, fewer particles that settle are better than many that do not.
+  const double affordable = std::min(kMostSteps / (steps * kFewestSweeps) / kDraws, 1.0);
   std::vector<double> ends{0};
   for (const Summit& mode : modes)
     ends.push_back(ends.back() + std::exp(mode.height - modes[0].height));
@@ -124,13 +127,16 @@ ODEVAR_ENTRY PlausibleSets plausible_sets(Ascents& ascents, const std::vector<Su
     const Index count = Index(kDraws * (ends[m + 1] / ends.back())) - first;
     if (count == 0) continue;
     SamplerSettings settings;
-    settings.particles = std::max(divide_up(count, kSamplerUnit) * kSamplerUnit, kFewestParticles);
+    settings.particles =
+        std::max(divide_up(Index(affordable * double(count)), kSamplerUnit) * kSamplerUnit,
+                 kFewestParticles);
     settings.seed = derive_key(seed, Purpose::nested, Index(m));
     settings.least_sweeps = kFewestSweeps;
     settings.most_sweeps = kMostSweeps;
-    settings.most_work = kMostSteps * double(count) / kDraws;
-    Sampler sampler(detail::target_about(ascents, ascent, modes[m].at, uncertainty.sd), settings,
-                    ascents.workers);
+    settings.most_work = kStepWork * kMostSteps * double(count) / kDraws;
+    Target target = detail::target_about(ascents, ascent, modes[m].at, uncertainty.sd);
+    target.prepare = [&](SamplerState&) { return kStepWork * steps; };
+    Sampler sampler(std::move(target), settings, ascents.workers);
     sampler.run();
     const SamplerState& state = sampler.state();
     const bool has_draws = state.log_evidence > -kInfinity;

@@ -162,16 +162,18 @@ ODEVAR_ENTRY std::vector<LikelihoodProfile> profiles(Ascents& ascents,
   const Eigen::VectorXd& best = summits[0].at;
   Ascent& ascent = ascents.under(detail::roaming_solver(ascents, best));
   const Eigen::VectorXd place = ascent.logged.locate(best);
+  const double stride = detail::ProfileWalk::stride_for(ascent.density());
   std::vector<detail::Track> tracks;
   for (const int k : indices) {
     require(k >= 0 && k < d, "a profile's unknown is out of range");
     const Axis& axis = ascent.logged.axes[k];
     const bool is_logged = ascent.logged.is_logged(k);
     const double sd = uncertainty.sd[k] / (is_logged ? std::abs(best[k]) : 1);
-    const double step = detail::ProfileWalk::step_for(sd, axis.unit(place[k], kInfinity));
-    tracks.push_back({{k, is_logged, step, axis.centre}, [k](Summit end, const ProfilePoint*) {
-                        return detail::Landing{end.at[k], std::move(end)};
-                      }});
+    const double step = detail::ProfileWalk::step_for(stride, sd, axis.unit(place[k], kInfinity));
+    tracks.push_back(
+        {{k, is_logged, step, axis.centre, stride}, [k](Summit end, const ProfilePoint*) {
+           return detail::Landing{end.at[k], std::move(end)};
+         }});
   }
   std::vector<LikelihoodProfile> all = detail::walk_along(ascent, tracks, seeds);
   for (std::size_t i = 0; i < all.size(); ++i) {

@@ -12,11 +12,17 @@ class ProfileWalk {
  public:
   static constexpr double kFurthest = 3.3;  // enough for an interval of 99.9%
 
+  // The signed root is nearly straight, so dear points can lie further apart at little loss.
+  static double stride_for(const LogDensity& density) {
+    return density.has_dear_values() ? 0.9 : 0.4;
+  }
+
   struct Course {
     int index = 0;
     bool is_logged = false;
     double first_step = 0;
     double centre = 0;  // of the prior: no walk is far out before it has passed this
+    double stride = 0;
   };
 
   // `top` is the best height of all, and `from` has the plain values.
@@ -38,8 +44,8 @@ class ProfileWalk {
   bool is_lost = false;  // it stopped short of both the limit and the bound
 
   // A first step of the right size, for an sd in the chart's units.
-  static double step_for(double sd, double unit) {
-    return sd > 0 && kStride * sd <= unit ? kStride * sd : 0.5 * unit;
+  static double step_for(double stride, double sd, double unit) {
+    return sd > 0 && stride * sd <= unit ? stride * sd : 0.5 * unit;
   }
 
   // A start that follows the path's trend, and if `count` is 2, one that does not.
@@ -56,7 +62,7 @@ class ProfileWalk {
   // Whether the summit is a point of the profile.
   bool take(const Summit& summit) {
     const double distance = distance_of(summit.height), change = std::abs(distance - distance_);
-    const bool is_abrupt = !(change < 2 * kStride);
+    const bool is_abrupt = !(change < 2 * course_.stride);
     done = is_lost = ++attempts_ == kMostAttempts;
     if (is_abrupt && step_ > resolution()) {
       step_ *= 0.3;
@@ -67,14 +73,14 @@ class ProfileWalk {
     const Eigen::VectorXd before = std::exchange(here_, chart_.locate(summit.at));
     memo_ = summit.memo;
     trend_ = (here_ - before) * (is_abrupt ? 0 : 1 / step_);
-    step_ = is_abrupt ? course_.first_step : step_ * std::clamp(kStride / change, 0.5, 2.0);
+    step_ = is_abrupt ? course_.first_step : step_ * std::clamp(course_.stride / change, 0.5, 2.0);
     if (course_.is_logged) step_ = std::min(step_, kLongestLogStep);
     done |= room() <= 0 || is_far();
     return true;
   }
 
  private:
-  static constexpr double kStride = 0.4, kLongestLogStep = 3;
+  static constexpr double kLongestLogStep = 3;
   static constexpr double kResolution = 1e-4;  // of a jump's place, as a share of the way there
   static constexpr int kMostAttempts = 300;    // enough to find several jumps
 

@@ -38,7 +38,8 @@ class Tethered : public LogDensity {
 
   Index dimension() const override { return inner_->dimension() + 1; }
   double work() const override { return inner_->work(); }
-  Index memo_size() const override { return inner_->memo_size() + dimension() * dimension(); }
+  bool has_dear_values() const override { return inner_->has_dear_values(); }
+  Index memo_size() const override { return inner_->memo_size(); }
 
   void value(const Batch& batch) override {
     evaluate(batch, false, [&](const Batch& own) { inner_->value(own); });
@@ -100,6 +101,7 @@ class Tethered : public LogDensity {
       if (!std::isfinite(point.penalty)) point.penalty = 0, memo.inner.value = -kInfinity;
       point.value = memo.inner.value - point.penalty;
       point.steps = memo.inner.steps;
+      point.cost = memo.inner.cost;
       point.ran_out = memo.inner.ran_out;
       if (with_slopes && point.value > -kInfinity) differentiate(point, memo);
       point.memo = Shared(std::make_shared<Memo>(std::move(memo)));

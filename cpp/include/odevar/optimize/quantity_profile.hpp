@@ -105,9 +105,10 @@ ODEVAR_ENTRY LikelihoodProfile profile_of(Ascents& ascents, const std::vector<Su
     if (std::isfinite(seed.at[d] = target)) from.push_back(seed);
   }
 
+  const double stride = detail::ProfileWalk::stride_for(plain.density());
   detail::Track track;
-  track.course = {int(d), axis.sign != 0, detail::ProfileWalk::step_for(sd, axis.unit),
-                  axis.centre};
+  track.course = {int(d), axis.sign != 0, detail::ProfileWalk::step_for(stride, sd, axis.unit),
+                  axis.centre, stride};
   const auto untethered = [&](Summit end, double its_slack) -> detail::Landing {
     if (end.height == -kInfinity) return {axis.value_at(end.at[d]), std::move(end)};
     const double at = coordinate_at(end), miss = (at - end.at[d]) / its_slack;
