@@ -2,8 +2,9 @@
 
     python bench/population_errors.py [--case ad3tr4]
 
-Every call has its defaults. It exits 1 if a standard error is not finite, or if the 95% interval of
-a profile is not about 3.92 of them wide. Times are CPU seconds on one thread.
+Every call has its defaults. Beside each standard error stand those that its profile gives, from the
+widths of the 68% and the 95% interval. It exits 1 if one is not finite, or is 15% from the first of
+those. The second also shows how skewed the likelihood is. Times are CPU seconds on one thread.
 """
 
 import argparse
@@ -22,18 +23,21 @@ import populations
 
 CASES = {"ad3tr4": populations.ad3tr4, "Bolus_2CPTMM": populations.saturable_bolus}
 MOST_MISMATCH = 0.15
-LEVEL = 0.95
+
+
+def sd_from(profile, estimate, sds):
+    """A profile that reaches a bound within the interval is measured on its other side."""
+    reaches = np.abs(np.array(profile.interval(1 - 2 * stats.norm.sf(sds))) - estimate)
+    finite = reaches[np.isfinite(reaches)]
+    return finite.mean() / sds if finite.size else np.inf
 
 
 def agrees(best, name):
-    """A profile that reaches a bound within its level is compared on its other side."""
-    estimate, sd = best.params[name], best.sd[name]
-    reaches = np.abs(np.array(best.profile(name, threads=1).interval(LEVEL)) - estimate)
-    finite = reaches[np.isfinite(reaches)]
-    from_profile = finite.mean() / stats.norm.isf((1 - LEVEL) / 2) if finite.size else np.inf
-    is_right = np.isfinite(sd) and abs(from_profile / sd - 1) <= MOST_MISMATCH
+    estimate, sd, profile = best.params[name], best.sd[name], best.profile(name, threads=1)
+    near, far = (sd_from(profile, estimate, sds) for sds in (1, 1.96))
+    is_right = np.isfinite(sd) and abs(near / sd - 1) <= MOST_MISMATCH
     verdict = "" if is_right else "  WRONG"
-    print(f"{name:>12} {estimate:9.4f} {sd:9.4f} {from_profile:9.4f}{verdict}", flush=True)
+    print(f"{name:>12} {estimate:9.4f} {sd:9.4f} {near:9.4f} {far:9.4f}{verdict}", flush=True)
     return is_right
 
 
@@ -46,7 +50,7 @@ def main():
         best = ov.optimize(problem, seed=1, threads=1)
         fitted = time.process_time()
         print(f"{case}: log likelihood {best.log_likelihood:.3f} in {fitted - start:.1f} s")
-        print(f"{'':>12} {'estimate':>9} {'sd':>9} {'profile':>9}")
+        print(f"{'':>12} {'estimate':>9} {'sd':>9} {'by 68%':>9} {'by 95%':>9}")
         verdicts += [agrees(best, name) for name in shared_unknowns(problem)]
         print(f"Profiles took {time.process_time() - fitted:.1f} s.")
     return 0 if all(verdicts) else 1

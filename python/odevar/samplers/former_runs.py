@@ -41,7 +41,7 @@ def as_scout(state: State, particles: int) -> State | None:
 def are_runs_of(
     problem: Problem, error: ErrorModel, engine: Engine, seed: int, states: Mapping[str, State]
 ) -> bool:
-    priors = Priors([*problem.priors.values(), *error.hyperpriors().values()])
+    priors = [*problem.priors.values(), *error.hyperpriors().values()]
     # The first run is the fit's own. Those of its checks come later.
     for label, state in list(states.items())[:1]:
         run = json.loads(label)
@@ -49,7 +49,9 @@ def are_runs_of(
         if run["priors"] != len(problem.priors) + spec.inferred or not _suits(problem, solver):
             return False
         sets = state["values"].reshape(run["priors"], -1)
-        values, log_prior = priors.part(0, len(sets)).constrained(state["free"].reshape(sets.shape))
+        values, log_prior = Priors(priors[: len(sets)]).constrained(
+            state["free"].reshape(sets.shape)
+        )
         if not (agree(sets, values) and agree(state["log_prior"], log_prior)):
             return False
         key = sweep_key(seed, int(state["sweeps"]) - 1)

@@ -85,6 +85,21 @@ class Ascent {
     }
     if (values != summit.at && std::abs(height_at(values) - summit.height) < 1e-6)
       summit.at = values;
+    if (density().has_dear_values()) touch_zero_singly(summit);
+  }
+
+  // A spread counts as its square, so a climb stops far short of that depth.
+  void touch_zero_singly(Summit& summit) {
+    constexpr double kNear = 1e-3, kNoFall = 1e-4;
+    for (Index k = 0; k < summit.at.size(); ++k) {
+      const Axis& axis = linear.axes[k];
+      if (axis.low != 0 || summit.at[k] == 0 || summit.at[k] > kNear * axis.width) continue;
+      Spot spot{summit.at};
+      spot.at[k] = 0;
+      spot.density.memo = summit.memo;
+      on_values.measure({&spot});
+      if (spot.height > summit.height - kNoFall) summit.at = spot.at;
+    }
   }
 
   // Fisher's information about the values, plus the prior's if the objective has one.

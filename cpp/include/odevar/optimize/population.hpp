@@ -89,8 +89,9 @@ ODEVAR_ENTRY std::vector<Eigen::VectorXd> population_starts(const Population& po
                                                             const ErrorModel& error, Index count,
                                                             std::uint64_t seed) {
   constexpr Index kPooledStarts = 24, kMostOptima = 3;
-  // Pooled optima this near the best may lead once the subjects differ, as flip-flop twins do.
-  constexpr double kContention = 10;
+  // An optimum that the priors and the pooled data make a hundred times less probable than the best
+  // is not what the priors mean, as with the far side of flip-flop kinetics.
+  const double contention = std::log(100);
   constexpr double kApart = 0.5;  // in the units of a climb
   const std::vector<Summit> summits = pooled_summits(
       population, ascents, error, std::max(count, kPooledStarts), derive_key(seed, Purpose::prior));
@@ -106,19 +107,18 @@ ODEVAR_ENTRY std::vector<Eigen::VectorXd> population_starts(const Population& po
     for (const Index k : spreads) gaps[k] = 0;
     return gaps.maxCoeff() > kApart;
   };
-  std::vector<const Summit*> order;
+  std::vector<const Summit*> optima;
   for (const Summit& summit : summits) {
-    if (Index(order.size()) == kMostOptima || summit.height < summits[0].height - kContention)
-      break;
-    if (std::all_of(order.begin(), order.end(),
-                    [&](auto* each) { return are_apart(*each, summit); }))
-      order.push_back(&summit);
+    const auto is_apart = [&](const Summit* other) { return are_apart(*other, summit); };
+    if (std::all_of(optima.begin(), optima.end(), is_apart)) optima.push_back(&summit);
   }
-  for (std::size_t i = 0, optima = order.size(); i < optima; ++i) order.push_back(order[i]);
-  if (count == 0) count = Index(order.size());
-  // Further starts go to where the other pooled climbs ended, the unlike ones first.
-  for (auto summit = summits.rbegin(); summit != summits.rend(); ++summit)
-    order.push_back(&*summit);
+  Index leaders = 1;
+  while (leaders < std::min(Index(optima.size()), kMostOptima) &&
+         optima[leaders]->height > optima[0]->height - contention)
+    ++leaders;
+  if (count == 0) count = 2 * leaders;
+  std::vector<const Summit*> order(optima.begin(), optima.begin() + leaders);
+  order.insert(order.end(), optima.begin(), optima.end());
   std::vector<Eigen::VectorXd> starts;
   for (Index i = 0; i < count; ++i)
     starts.push_back(with_spreads(ascents, order[i % order.size()]->at, spreads, random));

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "odevar/posterior/observed_information.hpp"
+#include "odevar/posterior/secants.hpp"
 #include "odevar/posterior/subject_slopes.hpp"
 
 namespace odevar::detail {
@@ -36,16 +37,21 @@ class LaplaceMarginal final : public LogDensity {
     }
   }
 
-  // For steps, the curvature is the expected information of the linearised model. Otherwise it is
-  // the observed information, which takes two gradients for each unknown.
+  // For steps, the curvature is the expected information of the linearised model, with what the
+  // climb has seen of its errors. Otherwise it is the observed information, which takes two
+  // gradients for each unknown.
   void gauss_newton(const Batch& batch, Weighting weighting) override {
     gradient(batch);
     for (Evaluation* each : batch) {
       if (each->value == -kInfinity) continue;
       const StatePtr state = memo_of(*each);
-      each->curvature =
-          weighting == Weighting::fisher ? observed(state) : state->information.matrix;
-      if (weighting == Weighting::for_steps) see_past_zero(state, *each);
+      if (weighting == Weighting::fisher) {
+        each->curvature = observed(state);
+        continue;
+      }
+      each->curvature = state->information.matrix;
+      see_past_zero(state, *each);
+      each->curvature = state->secants.corrected(each->curvature);
     }
   }
 
@@ -81,6 +87,7 @@ class LaplaceMarginal final : public LogDensity {
     std::shared_ptr<const std::vector<Anchor>> anchors = {};  // from here, or from a point before
     Eigen::VectorXd gaps = {}, gradient = {};                 // empty until it is expanded
     SharedInformation information = {};
+    Secants secants = {};
     mutable std::shared_ptr<const State> lifted = {};  // kept by see_past_zero()
   };
   using StatePtr = std::shared_ptr<const State>;
@@ -123,7 +130,10 @@ class LaplaceMarginal final : public LogDensity {
     if (is_here && near->solver == solver_) return near;
     const auto state = std::make_shared<State>(State{at, solver_});
     state->modes.resize(subjects_.size());
-    if (near) state->anchors = near->anchors;
+    if (near) {
+      state->anchors = near->anchors;
+      state->secants = near->secants;
+    }
     // One subject that fails settles the value. Those before it are always solved, so that the
     // first one is the same whatever the threads do.
     std::atomic<Index> first_failure{count()};
@@ -183,6 +193,7 @@ class LaplaceMarginal final : public LogDensity {
       state->information.matrix += informations[i].matrix;
       state->information.of_squares += informations[i].of_squares;
     }
+    state->secants.add(at, state->gradient, state->information.matrix);
     return state;
   }
 

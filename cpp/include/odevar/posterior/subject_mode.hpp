@@ -6,9 +6,12 @@
 namespace odevar::detail {
 
 // Where a subject's posterior has a flat top, its curvature tends to 0 and Laplace's integral to
-// infinity, though the true one hardly changes. An optimiser would seek out those spikes. So below
-// this share of the prior's curvature, a curvature bends smoothly towards half of it.
-inline constexpr double kFlatTop = 0.25;
+// infinity, though the true one hardly changes. An optimiser would seek out those spikes. So a
+// curvature below this one, the prior's, bends smoothly towards half of it. That leaves alone every
+// subject whose log likelihood is concave at its mode.
+inline constexpr double kFlatTop = 1;
+
+inline constexpr double kLeastCurvature = 0.01;  // that the move of a mode is divided by
 
 inline double floored(double curvature) {
   if (curvature >= kFlatTop) return curvature;
@@ -22,7 +25,7 @@ inline double floored_slope(double curvature) {
 
 // Of the differences in the scores, in posterior sds. The narrow one gives the Hessian itself. A
 // kink has none, and the wide one then takes the curvature over the posterior's bulk.
-inline double reach_for(const SubjectLikelihood& subject) { return subject.is_kinked ? 0.5 : 0.03; }
+inline double reach_for(const SubjectLikelihood& subject) { return subject.is_kinked ? 1 : 0.03; }
 
 struct SubjectMode {
   Eigen::VectorXd scores;
@@ -76,50 +79,65 @@ class SubjectSearch {
   static constexpr double kSafe = 0.3;    // so short that the quadratic model is not checked
   static constexpr double kNoisy = 0.03;  // a coarse solver's own error may cause one
   static constexpr int kMostIterations = 50;
-  static constexpr double kLeastCurvature = 0.01;  // that a step is divided by
+
+  // Across a kink, a full update may overshoot. Its share halves whenever it turns back.
+  struct Damping {
+    double share = 1;
+    Eigen::MatrixXd last = {};
+
+    Eigen::MatrixXd operator()(const Eigen::MatrixXd& update) {
+      const bool turns = last.size() > 0 && last.cwiseProduct(update).sum() < 0;
+      share = turns ? share / 2 : std::min(1.2 * share, 1.0);
+      return share * (last = update);
+    }
+  };
 
   // Newton's method. It gives up at a step beyond `furthest`.
   SubjectMode settle(SubjectMode at, double furthest) {
+    const bool is_kinked = subject_.is_kinked;
     // The determinant errs by about a fifth of the last step.
-    const double tolerance = subject_.is_kinked ? 1e-3 : 1e-4;
+    const double tolerance = is_kinked ? 1e-3 : 1e-4;
+    // In the log of the volume. Differences of the wrong width are slightly off, and those across a
+    // kink much so.
+    const double most_misfit = is_kinked ? tolerance : 0.5;
     const double reach = reach_for(subject_), safe = std::max(kSafe, 2 * reach);
-    double last = kInfinity, share = 1;
-    at.is_settled = false;
+    Damping of_scores, of_curvature;
+    double last = kInfinity;
     for (int iteration = 0; iteration < kMostIterations; ++iteration) {
-      const Eigen::VectorXd before = at.widths();
-      const std::optional<Eigen::VectorXd> pull = measure(at, reach);
+      const SubjectMode before = at;
+      const Eigen::VectorXd gradient = measure(at, reach);
+      at.is_settled = false;
       if (at.height == -kInfinity) return at;
-      if (!pull) {  // some of the points cannot be solved
-        at.curvature.values = (before / 10).array().square().inverse();
-        at.height = -kInfinity;
-        continue;
+      const double misfit = std::abs(std::log(at.widths().cwiseQuotient(before.widths()).prod()));
+      if (is_kinked) {
+        const Eigen::MatrixXd old = before.curvature.matrix();
+        at.curvature = spectrum_of(old + of_curvature(at.curvature.matrix() - old));
       }
-      const Eigen::VectorXd widths = at.widths(), step = pull->cwiseQuotient(firm(at));
-      const double length = step.cwiseQuotient(widths).norm();
+      const Eigen::VectorXd pull = inner(at.curvature.axes, gradient),
+                            step = pull.cwiseQuotient(firm(at));
+      const double length = step.cwiseQuotient(at.widths()).norm();
       if (length > furthest) return at;
       if (length > safe || (!at.is_peak() && length > kNoisy)) {
-        if (!move_to_best(at, damped_steps(at, *pull))) return at;
+        if (!move_to_best(at, damped_steps(at, pull))) return at;
         last = kInfinity;
         continue;
       }
-      // Differences of the wrong width are slightly off, and those across a kink much so.
-      const double misfit = std::abs(std::log(widths.cwiseQuotient(before).prod()));
-      const bool fits = misfit < (subject_.is_kinked ? tolerance : 0.5);
-      const bool is_slow = length > last / 2;
-      if (subject_.is_kinked && length > last) share /= 2;
-      at.scores += product(at.curvature.axes, share * step);
-      at.height += 0.5 * share * pull->dot(step);
-      at.is_settled = length < kNoisy;
-      if (fits && (share * length < tolerance || (is_slow && at.is_settled && !subject_.is_kinked)))
-        break;
+      Eigen::VectorXd move = product(at.curvature.axes, step);
+      if (is_kinked) move = of_scores(move);
+      at.scores += move;
+      at.height += 0.5 * gradient.dot(move);
+      at.is_settled = length < kNoisy && misfit < std::max(most_misfit, kNoisy);
+      const bool has_stalled = at.is_settled && !is_kinked && length > last / 2;
+      if (misfit < most_misfit && (length < tolerance || has_stalled)) break;
       last = length;
     }
     return at;
   }
 
-  // Writes the height and the curvature, and gives the gradient along the new axes. The points are
+  // Writes the height and the curvature, and gives the gradient. The points are
   // a reach to either side along each axis, and along each sum of two.
-  std::optional<Eigen::VectorXd> measure(SubjectMode& at, double reach) {
+  Eigen::VectorXd measure(SubjectMode& at, double reach) {
+    constexpr double kCliff = 4;  // how far below the others a point lies that cannot be solved
     const Index half = size_ * (size_ + 1) / 2;
     const Eigen::MatrixXd root = reach * at.root();
     Eigen::MatrixXd moves(size_, 2 * half);
@@ -128,11 +146,15 @@ class SubjectSearch {
       for (Index i = 0; i < j; ++i) moves.col(pair++) = root.col(i) + root.col(j);
     }
     moves.rightCols(half) = -moves.leftCols(half);
-    const Reading reading =
+    Reading reading =
         subject_.together(subject_.place(shared_, with_moves(at.scores, moves)), false);
     at.height = reading.log_likelihood - 0.5 * at.scores.squaredNorm();
     if (!std::isfinite(at.height)) at.height = -kInfinity;
-    if (at.height == -kInfinity || !reading.gains.allFinite()) return {};
+    if (at.height == -kInfinity) return {};
+    double lowest = 0;
+    for (const double gain : reading.gains)
+      lowest = gain > -kInfinity ? std::min(lowest, gain) : lowest;
+    for (double& gain : reading.gains) gain = std::isfinite(gain) ? gain : lowest - kCliff;
     const Eigen::VectorXd falls = -reading.gains.head(half) - reading.gains.tail(half);
     Eigen::MatrixXd fall(size_, size_);
     for (Index j = 0, pair = size_; j < size_; ++j) {
@@ -150,7 +172,7 @@ class SubjectSearch {
                                     const Eigen::MatrixXd& curvature) {
     at.curvature = spectrum_of(curvature);
     at.curvature.values.array() += 1;
-    return inner(at.curvature.axes, gradient - at.scores);
+    return gradient - at.scores;
   }
 
   // Levenberg and Marquardt's method, until Newton's is safe.
@@ -163,7 +185,8 @@ class SubjectSearch {
       if (reading.log_likelihood == -kInfinity) return {at.scores};
       at.height = reading.log_likelihood - 0.5 * at.scores.squaredNorm();
       const auto [gains, falls] = quadratic_of(subject_.probe, reading);
-      const Eigen::VectorXd pull = with_prior(at, gains / kGap, falls / (kGap * kGap));
+      const Eigen::VectorXd gradient = with_prior(at, gains / kGap, falls / (kGap * kGap));
+      const Eigen::VectorXd pull = inner(at.curvature.axes, gradient);
       if (!pull.allFinite() || !at.curvature.values.allFinite()) return {at.scores};
       if (pull.cwiseProduct(at.widths()).norm() < kSafe) break;
       const double before = at.height;

@@ -68,7 +68,7 @@ class SubjectSlopes {
       const double curvature = mode_.curvature.values[k], share = widths[k] / reaches_[k];
       total += 0.5 * floored_slope(curvature) * share * share * (ahead + behind - 2 * middle);
       moves.col(k) =
-          (ahead - behind).head(d_) / (2 * reaches_[k] * std::max(curvature, 0.1 * kFlatTop));
+          (ahead - behind).head(d_) / (2 * reaches_[k] * std::max(curvature, kLeastCurvature));
     }
     return total.head(d_) + product(moves, total.tail(q_));
   }
