@@ -19,6 +19,7 @@ from verdicts import Verdict, line, print_header
 
 MOST_LIKELIHOODS = 6
 LIMIT_SECONDS = 180  # for one problem
+SLOW_SECONDS = 0.1  # for one gradient; beyond this the batch is small
 DIRECTIONS, SECONDS_FOR_DIFFERENCES = 5, 1  # five fill a block of lanes; at the default tolerance
 HEADER = ["problem", "unknowns", "one set", "a batch", "by differences", "error", "compared along"]
 
@@ -37,6 +38,9 @@ def measure(case):
     ov.gradient(problem, problem.nominal, threads=1)  # builds the tapes, which later calls reuse
     point = published.first(sets, 1)
     (_, gradient), one = contest(problem, point)
+    if one[1] > SLOW_SECONDS:
+        count = published.SMALL_BATCH
+        sets = published.first(sets, count)
     (values, gradients), many = contest(problem, sets)
     is_quick = 2 * len(differences.STEPS) * unknowns * many[0] / count < SECONDS_FOR_DIFFERENCES
     along = np.eye(unknowns) if is_quick else differences.random_directions(DIRECTIONS, unknowns)

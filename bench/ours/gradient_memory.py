@@ -9,9 +9,11 @@ from scipy import stats
 import differences
 import odevar as ov
 import published
+import timing
 from protocol import resident_mb, serve
 
 CELLS, DOSES, BATCH, DIRECTIONS = 2000, 10_000, 32, 2
+LIMIT_SECONDS = 120
 
 
 def many_states(unknowns):
@@ -47,6 +49,7 @@ def prepare(request):
     problem = ov.Problem(model, ov.simulate(model, truth, t, observe, seed=1), observe, priors)
     sets = published.sets_near(problem, truth, BATCH)
 
+    @timing.cpu_limit(LIMIT_SECONDS)
     def run(seed):
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
         before, megabytes = resident_mb("VmRSS"), []
