@@ -71,7 +71,8 @@ def run_contender(script, environment, request, patience=TIME_LIMIT_SECONDS):
     variables = os.environ | dict.fromkeys(THREAD_VARIABLES, str(request.threads))
     # Nobody's matrices are large enough for BLAS threads, which would spin on the others' cores.
     variables["OPENBLAS_NUM_THREADS"] = "1"
-    ours = [BENCH.parent / "python"] if environment is None else []
+    inherited = filter(None, [os.environ.get("PYTHONPATH")])
+    ours = [BENCH.parent / "python", *inherited] if environment is None else []
     variables["PYTHONPATH"] = os.pathsep.join(map(str, [BENCH, *ours]))
     command = [interpreter(environment), BENCH / script]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE) | {"text": True}

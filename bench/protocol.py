@@ -51,6 +51,9 @@ def timed(run, seed):
 
 def serve(prepare):
     request = Request(**json.load(sys.stdin))
+    ours, checkout = sys.modules.get("odevar"), Path(__file__).resolve().parents[1]
+    if ours and not Path(ours.__file__).resolve().is_relative_to(checkout):
+        sys.exit(f"odevar comes from {ours.__file__}, and not from {checkout}. Use `make bench`.")
     after_import = resident_mb("VmRSS")
     start = time.perf_counter()
     run = prepare(request)
