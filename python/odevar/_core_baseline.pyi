@@ -3,7 +3,7 @@
 `sets` is an array of (parameters, sets). Rows are those of all experiments, in order.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -64,17 +64,32 @@ class Ascents:
         threads: int,
     ) -> None: ...
     def climb(
-        self, solver: object, starts: Floats, tolerance: float, most_iterations: int, bar: float
-    ) -> Floats: ...
-    def search(
         self,
+        solver: object,
+        starts: Floats,
+        tolerance: float,
+        most_iterations: int,
+        bar: float,
+        most_cost: float,
+    ) -> tuple[Floats, Floats]:
+        """The summits, and what each cost."""
+
+class OptimumSearch:
+    def __init__(
+        self,
+        ascents: Ascents,
         given: Floats,
         starts: int,
         seed: int,
-        run: Callable[..., Floats] | None,
-        show: Callable[[float], None],
-    ) -> dict[str, Any]:
-        """`run` stands in for `climb`."""
+        run: Callable[..., tuple[Floats, Floats]] | None,
+    ) -> None:
+        """`run` stands in for `Ascents.climb`."""
+    def done(self) -> bool: ...
+    def progress(self) -> float: ...
+    def advance(self) -> None: ...
+    def state(self) -> dict[str, Any]: ...
+    def resume(self, state: Mapping[str, Any]) -> None: ...
+    def conclude(self) -> dict[str, Any]: ...
 
 class Surroundings:
     """Of a search's `summits`, best first. A function of quantities takes (points, unknowns)."""

@@ -121,7 +121,7 @@ def fit(
 def optimize(
     problem: _Problem,
     starts: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Default: 64 to 512, until enough agree.")
+        int | None, typer.Option(metavar="N", min=1, help="Default: up to 512, until enough agree.")
     ] = None,
     posterior: Annotated[bool, typer.Option("--posterior", help="Add the log prior.")] = False,
     profiles: Annotated[bool, typer.Option("--profiles", help="Write profiles.png too.")] = False,
@@ -137,13 +137,14 @@ def optimize(
     seed: _Seed = None,
     threads: _Threads = None,
     mpi: _Mpi = False,
+    resume: _Resume = False,
 ) -> None:
     """Find the best fit: summary.csv, optimum.nc and plots."""
     from odevar.cli.jobs import Job
     from odevar.cli.optimizing import Extras, run_optimize
 
     objective = "posterior" if posterior else "likelihood"
-    job = Job(problem, data, _folder(out, problem, data, "optimize"), seed, threads, None, False)
+    job = Job(problem, data, _folder(out, problem, data, "optimize"), seed, threads, None, resume)
     extras = Extras(profiles, profile or [], uncertain)
     job.run(lambda job, executor: run_optimize(job, executor, starts, objective, extras), mpi)
 

@@ -38,7 +38,7 @@ class Job:
 
     @contextlib.contextmanager
     def started(self, command: str, files: Sequence[str]) -> Iterator[dict[str, Any]]:
-        """Checks the output, and yields the arguments that fit and tune share."""
+        """Checks the output, and yields the arguments that the commands share."""
         checkpoint = self.out / f"{command}.checkpoint"
         output.prepare(self.out, [*files, checkpoint.name])
         if not self.resume:

@@ -40,8 +40,10 @@ def run_optimize(
         *["profiles.png"] * bool(profiled),
     ]
     files += output.petab_files(read.problem)
-    output.prepare(job.out, files)
-    with warnings.catch_warnings(record=True) as doubts:
+    with (
+        job.started("optimize", files) as arguments,
+        warnings.catch_warnings(record=True) as doubts,
+    ):
         warnings.simplefilter("always", ov.InferenceWarning)
         optimum = ov.optimize(
             read.problem,
@@ -51,9 +53,8 @@ def run_optimize(
             error=read.error
             if read.error.follows_chaos or is_complete(read.problem.solver)
             else None,
-            seed=job.seed,
-            threads=job.threads,
             executor=executor,
+            **arguments,
         )
         summary = optimum.summary()
         summary.warnings = []

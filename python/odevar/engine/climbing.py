@@ -1,5 +1,6 @@
 """The core's optimiser, alone or with its climbs shared out over a cluster."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +14,16 @@ from odevar.engine.engine import Engine
 from odevar.engine.population import Subjects
 from odevar.engine.unknowns import Priors
 from odevar.native import core
+from odevar.runtime.checkpoint import Checkpoint
+from odevar.runtime.checkpoint_file import State
 from odevar.runtime.executors import Cluster, recipe
 from odevar.runtime.progress import Show
 from odevar.spec import ErrorSpec, ProblemSpec, SubjectSpec
 
 SAME_HEIGHT: float = core.same_height
+_LABEL = "search 1"  # A state of another form needs another label.
 
-_Climb = Callable[[Solver, Floats, float, int, float], Floats]
+_Climb = Callable[[Solver, Floats, float, int, float, float], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,13 @@ class Climbing:
             self.ascents = self._population.ascents(*self._settings, threads)
 
     def search(
-        self, given: Floats, starts: int, seed: int, cluster: Cluster | None, show: Show
+        self,
+        given: Floats,
+        starts: int,
+        seed: int,
+        cluster: Cluster | None,
+        show: Show,
+        saved: Checkpoint,
     ) -> dict[str, Any]:
         """`given` is (starts, unknowns). With `starts` of 0, the core chooses how many."""
         if self._subjects is not None and (starts == 0 or starts > len(given)):
@@ -63,7 +73,7 @@ class Climbing:
             given = np.vstack([given, more])
             starts = max(len(given), 1)
         climb = None if cluster is None else self._shared_out(cluster)
-        found = self.ascents.search(given, starts, seed, climb, show)
+        found = _searched(core.OptimumSearch(self.ascents, given, starts, seed, climb), show, saved)
         return found | {"summits": Summits.of(found["summits"])}
 
     def completed(self, values: Floats, seed: int | None = None) -> Floats:
@@ -87,11 +97,33 @@ class Climbing:
         spec = self.engine.spec if self._subjects is None else self._subjects.specs
         made_by = recipe(_local_climb, spec, priors, self._settings)
 
-        def climb(solver: Solver, starts: Floats, *how: Any) -> Floats:
+        def climb(solver: Solver, starts: Floats, *how: Any) -> tuple[Floats, Floats]:
             parts = np.array_split(starts, max(min(cluster.workers, len(starts)), 1))
-            return np.concatenate(list(cluster.map(made_by, [(solver, p, *how) for p in parts])))
+            found = cluster.map(made_by, [(solver, part, *how) for part in parts])
+            tables, costs = zip(*found, strict=True)
+            return np.concatenate(tables), np.concatenate(costs)
 
         return climb
+
+
+def _searched(search: core.OptimumSearch, show: Show, saved: Checkpoint) -> dict[str, Any]:
+    """A stored state also has a history, for those who watch: CPU seconds and the best height."""
+    history = [[0.0, -np.inf]]
+
+    def resume(state: State) -> None:
+        search.resume(state)
+        history[:] = state["history"].reshape(-1, 2).tolist()
+
+    saved.restore(_LABEL, resume)
+    origin = time.process_time() - history[-1][0]
+    while not search.done():
+        search.advance()
+        state = search.state()
+        heights = [Summits.of(state[name]).heights for name in ("summits", "climbs")]
+        history.append([time.process_time() - origin, np.concatenate(heights).max(initial=-np.inf)])
+        saved.record(_LABEL, state | {"history": np.array(history)})
+        show(0.95 * search.progress())
+    return search.conclude()
 
 
 def _ascents(

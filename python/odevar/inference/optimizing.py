@@ -9,6 +9,7 @@ import numpy as np
 from odevar.base.arrays import Floats
 from odevar.base.checks import choice, finite_number, named, positive_integer
 from odevar.definition import ErrorModel, NoError, Problem
+from odevar.definition.documents import error_to_dict
 from odevar.diagnostics.optimum_checks import check_optimum
 from odevar.engine.failures import forgotten_start
 from odevar.engine.unknowns import check_error
@@ -17,10 +18,12 @@ from odevar.inference.gradient import check_smooth
 from odevar.optimiser.record import OBJECTIVES, estimated
 from odevar.optimiser.searching import search
 from odevar.results.optimum import Optimum
+from odevar.runtime.checkpoint import open_checkpoint
 from odevar.runtime.executors import as_cluster
+from odevar.runtime.files import PathLike
 from odevar.runtime.progress import progress_bar
 from odevar.runtime.resources import thread_count
-from odevar.runtime.seeds import Seed, checked_seed
+from odevar.runtime.seeds import Seed
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -37,6 +40,7 @@ def optimize(
     threads: int | None = None,
     progress: bool | None = None,
     executor: "Executor | None" = None,
+    checkpoint: PathLike | None = None,
 ) -> Optimum:
     """The best fit inside the priors' support, with its standard errors.
 
@@ -46,7 +50,7 @@ def optimize(
         problem: An `ov.Problem`. Its priors set the bounds, and suggest where to start.
         start: Values to climb from; an unknown left out starts at its prior's median. Alone, it is
             the only start. With `starts`, it is the first of them.
-        starts: How many. None takes 64 to 512, until enough agree on the best fit, or with
+        starts: How many. None takes up to 512, until enough agree or the work is spent, or with
             random effects 2 to 6.
         objective: "likelihood", or "posterior" to add the log density of the priors.
         error: None means `ov.NoError()`. `KalmanError` is as in `ov.log_likelihood`.
@@ -54,6 +58,7 @@ def optimize(
         threads: None means all cores. The result depends on neither this nor `executor`.
         progress: Whether to show a bar. None shows one in a terminal.
         executor: A `concurrent.futures.Executor` to share out the starts.
+        checkpoint: A file that keeps the search so far, and is resumed if it exists.
 
     Returns:
         An `ov.Optimum`. It warns with `InferenceWarning` if only one start reached the best fit,
@@ -80,11 +85,27 @@ def optimize(
     objective = choice(objective, "objective", OBJECTIVES)
     given = _given_starts(problem, start)
     count = len(given) if starts is None else positive_integer(starts, "starts", maximum=10**7)
-    how = checked_seed(seed), thread_count(threads), as_cluster(executor, threads)
+    workers = thread_count(threads), as_cluster(executor, threads)
+    asked = error_to_dict(error) if checkpoint is not None else None
+    saved, seed = open_checkpoint(
+        checkpoint,
+        "optimize",
+        seed,
+        lambda: {
+            "problem": problem.fingerprint(),
+            "error": asked,
+            "objective": objective,
+            "start": given.tolist(),
+            "starts": count or None,
+        },
+    )
+    how = seed, *workers
     for message in (early := forgotten_start(problem)):
         warnings.warn(message, InferenceWarning, stacklevel=2)
-    with progress_bar("Optimizing", progress) as show:
-        record = search(problem, error.without_unknowns(), objective, given, count, *how, show)
+    with saved, progress_bar("Optimizing", progress) as show:
+        record = search(
+            problem, error.without_unknowns(), objective, given, count, *how, show, saved
+        )
         show(1.0)
     for message in (doubts := record.warnings + check_optimum(record, how[1])):
         warnings.warn(message, InferenceWarning, stacklevel=2)

@@ -11,6 +11,7 @@ from odevar.engine.solver_choice import is_complete
 from odevar.engine.unknowns import Priors
 from odevar.exceptions import NoSurvivorsError
 from odevar.optimiser.record import OptimumRecord, estimated
+from odevar.runtime.checkpoint import Checkpoint
 from odevar.runtime.executors import Cluster
 from odevar.runtime.progress import Show
 
@@ -25,9 +26,10 @@ def search(
     threads: int,
     cluster: Cluster | None,
     show: Show,
+    saved: Checkpoint,
 ) -> OptimumRecord:
     climbing = Climbing(problem, error.spec(), objective == "posterior", threads)
-    found = climbing.search(given, starts, seed, cluster, show)
+    found = climbing.search(given, starts, seed, cluster, show, saved)
     summits: Summits = found["summits"]
     if not len(summits.heights):
         raise _nothing_solved(problem, climbing, given, found["tried"], seed)

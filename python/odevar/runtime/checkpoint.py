@@ -118,7 +118,7 @@ def open_checkpoint(
     method: str,
     seed: Seed,
     settings: Callable[[], Mapping[str, Any]],
-    recognises: Callable[[int, Mapping[str, State]], bool],
+    recognises: Callable[[int, Mapping[str, State]], bool] = lambda seed, states: False,
 ) -> tuple[Checkpoint, int]:
     """The checkpoint of this call, and the seed to run with: the stored one if none is given.
 

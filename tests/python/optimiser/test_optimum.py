@@ -160,7 +160,7 @@ def test_the_command_writes_the_fit_that_python_finds(tmp_path):
     assert run.exit_code == 0, run.output
     out = tmp_path / "problem-optimize"
     names = {"summary.csv", "optimum.nc", "starts.png", "fit.png", "profiles.png"}
-    assert {each.name for each in out.iterdir()} == names
+    assert {each.name for each in out.iterdir()} == names | {"optimize.checkpoint"}
     direct = ov.optimize(ov.read_problem(file), starts=6, seed=3)
     assert ov.load(out / "optimum.nc").params == direct.params
     assert [*ov.load(out / "optimum.nc")._profiles] == [*direct.params]

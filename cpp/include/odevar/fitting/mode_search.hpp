@@ -206,7 +206,9 @@ class ModeSearch {
                     Objective::posterior_on_own_scales, sampling_.workers);
     OptimumSearch optimiser(ascents, {0, seed});
     const double step = cost_of_step(sampling_.problem, solver_, error_);
-    while (!optimiser.done() && step * ascents.steps() < kSearchWork) optimiser.advance();
+    while (!optimiser.done() &&
+           (!optimiser.is_between_rounds() || step * ascents.steps() < kSearchWork))
+      optimiser.advance();
     const auto add = [&](const std::vector<Eigen::VectorXd>& hints, Index step_cap) {
       for (Summit& summit : climbs(0, hints, step_cap)) summits.push_back(std::move(summit));
       summits = distinct_summits(std::move(summits));

@@ -31,6 +31,7 @@ struct Reading {
   // Of each later set, less the first. A gain is not finite if its set fails.
   Eigen::VectorXd gains;
   Eigen::MatrixXd changes;  // (later sets, measurements * kArguments)
+  Eigen::VectorXd states;   // of the first set, row after row. See Probe::keep_states
 };
 
 class Probe {
@@ -53,6 +54,15 @@ class Probe {
   }
 
   const std::vector<const Measurement*>& measurements() const { return measurements_; }
+
+  // From now on, readings hold these states of each experiment.
+  void keep_states(std::vector<std::vector<int>> states) {
+    kept_states_ = std::move(states);
+    first_state_.assign(1, 0);
+    for (std::size_t e = 0; e < kept_states_.size(); ++e)
+      first_state_.push_back(first_state_[e] +
+                             Index(kept_states_[e].size() * plan_.grids[e].legs.size()));
+  }
 
   // Each request has `size` sets. Only `with_arguments` are expectations and changes kept.
   void read(std::vector<Request> requests, Index size, bool with_arguments);
@@ -91,6 +101,7 @@ class Probe {
     reading.log_likelihood = reading.steps = 0;
     reading.hit_cap = false;
     reading.expectations.resize(kept);
+    reading.states.resize(first_state_.back());
     reading.gains.setZero(size - 1);
     reading.changes.setZero(size - 1, kept * kArguments);
   }
@@ -148,6 +159,7 @@ class Probe {
       }
       if (!add_row(block, lanes(log_density))) break;
       if (row % 64 == 63) Workers::check_for_stop();
+      if (!kept_states_.empty()) note_states(block, experiment, row);
       if (!with_arguments) continue;
       const Observation& observed = plan_.problem.experiments[experiment].observations.rows[row];
       for (const Measurement& y : observed.measurements) note(block, walker, y, measurement++);
@@ -173,6 +185,18 @@ class Probe {
       log_density += width;
     }
     return any_alive;
+  }
+
+  void note_states(Block& block, Index experiment, Index row) const {
+    const Rows& x = block.walkers[experiment].state();
+    const std::vector<int>& kept = kept_states_[experiment];
+    Index lane = 0;
+    for (const Request& request : block.requests) {
+      double* out =
+          request.reading->states.data() + first_state_[experiment] + row * Index(kept.size());
+      for (const int state : kept) *out++ = x.at(state, lane);
+      lane += Index(block.members.size());
+    }
   }
 
   static void note(Block& block, const Walker& walker, const Measurement& y, Index measurement) {
@@ -208,8 +232,8 @@ class Probe {
   const Plan& plan_;
   Workers& workers_;
   PerThread<Block> blocks_;
-  std::vector<std::vector<int>> reads_;
-  std::vector<Index> first_measurement_;
+  std::vector<std::vector<int>> reads_, kept_states_;
+  std::vector<Index> first_measurement_, first_state_{0};
   std::vector<const Measurement*> measurements_;
 };
 

@@ -2,71 +2,37 @@
 #pragma once
 
 #include "odevar/optimize/climb.hpp"
+#include "odevar/optimize/projection.hpp"
 #include "odevar/optimize/starts.hpp"
+#include "odevar/posterior/in_turn.hpp"
 
 namespace odevar {
 
 class Ascent {
  public:
-  Ascent(const std::shared_ptr<detail::LogDensity>& density, Unknowns of, Objective objective,
-         Workers& workers)
-      : unknowns(std::move(of)),
-        logged(unknowns, objective, true),
-        linear(unknowns, objective, false),
-        on_logs(density, logged, workers),
-        on_values(density, linear, workers) {
-    if (const auto* plain = dynamic_cast<const detail::PlainLikelihood*>(density.get()))
-      readout.emplace(plain->plan, unknowns, logged, workers);
-  }
+  // One density, or the same under an explicit solver and then an implicit one.
+  using InTurn = std::vector<std::shared_ptr<detail::LogDensity>>;
+
+  Ascent(const InTurn& densities, Unknowns of, Objective objective, Workers& workers);
 
   const Unknowns unknowns;
   const BoundedChart logged, linear;
-  Surface on_logs, on_values;
-  std::optional<Readout> readout;
+  Surface on_logs, on_values;  // of all unknowns
 
   detail::LogDensity& density() const { return *on_values.density; }
-  double steps() const { return density().work(); }
+  double steps() const { return density().work() + (projected_ ? projected_->work() : 0); }
+  // The unknowns that climbs move. The others are solved for at each step.
+  const std::vector<Index>& climbed() const { return climbed_; }
 
-  std::vector<Start> choose(Index count, std::uint64_t key) {
-    const auto locate = [&](Eigen::VectorXd values) { return linear.clamp(std::move(values)); };
-    return choose_starts(on_values, unknowns, locate, count, key, readout ? &*readout : nullptr);
-  }
+  // Gives the heights of points with plain values, after improving them where that needs no solve.
+  void appraise(const std::vector<Spot*>& spots);
 
   // Logarithms make ridges straighter, but hide the slope of a value that has fallen to nothing.
   // So a short climb on the values follows, and if that gains much, all begins again.
-  std::vector<Summit> run(std::vector<Start> starts, const ClimbSettings& settings) {
-    constexpr double kRevival = 0.1;
-    constexpr int kMostRounds = 3;
-    std::vector<Summit> summits(starts.size());
-    std::vector<Index> places(starts.size());
-    std::iota(places.begin(), places.end(), 0);
-    ClimbSettings brief = settings;
-    brief.most_iterations = 3;
-    for (int round = 0; round < kMostRounds && !starts.empty(); ++round) {
-      const std::vector<Summit> found = climb_logs(starts, settings);
-      for (std::size_t i = 0; i < found.size(); ++i)
-        starts[i] = {found[i].at, starts[i].held, found[i].memo};
-      const std::vector<Summit> checked = climb(on_values, starts, brief);
-      std::size_t kept = 0;
-      for (std::size_t i = 0; i < found.size(); ++i) {
-        Summit& summit = summits[places[i]];
-        const int iterations = summit.iterations + found[i].iterations + checked[i].iterations;
-        const bool revived = checked[i].height > found[i].height + kRevival;
-        summit = checked[i].height > found[i].height ? checked[i] : found[i];
-        summit.curvature.resize(0, 0);
-        if (density().memo_size() > 0) summit.memo.reset();
-        summit.converged = found[i].converged && !revived;
-        summit.iterations = iterations;
-        // One that stopped short would gain from any further steps.
-        if (!revived || (!found[i].converged && found[i].iterations >= settings.most_iterations))
-          continue;
-        starts[kept] = {summit.at, starts[i].held, summit.memo};
-        places[kept++] = places[i];
-      }
-      starts.resize(kept);
-    }
-    return summits;
-  }
+  std::vector<Summit> run(std::vector<Start> starts, const ClimbSettings& settings);
+
+  // Of a climb among the columns of `values`.
+  double iteration_cost(const Eigen::MatrixXd& values);
 
   double height_at(const Eigen::VectorXd& values) {
     Spot spot{values};
@@ -102,33 +68,163 @@ class Ascent {
     }
   }
 
-  // Fisher's information about the values, plus the prior's if the objective has one.
-  Eigen::MatrixXd information(const Eigen::VectorXd& values) {
-    // A first look sizes the gaps, as Fisher's information may cost far more.
-    const Summit look = climb(on_values, {{values}}, {0, 0})[0];
-    if (look.curvature.size() == 0) return {};
-    Expansion model;
-    model.at = model.units = look.at;
-    model.density.memo = look.memo;
-    for (Index k = 0; k < values.size(); ++k)
-      model.units[k] =
-          linear.axes[k].unit(look.at[k], 1 / std::sqrt(std::abs(look.curvature(k, k))));
-    on_values.expand({&model}, Weighting::fisher);
-    return model.height > -kInfinity && model.curvature.allFinite() ? model.curvature
-                                                                    : Eigen::MatrixXd();
-  }
+  // Fisher's information about the values, plus the prior's if the objective has one. Empty if the
+  // point fails.
+  Eigen::MatrixXd information(const Eigen::VectorXd& values);
 
  private:
-  std::vector<Summit> climb_logs(std::vector<Start> starts, const ClimbSettings& settings) {
-    Eigen::MatrixXd points(logged.dimension(), Index(starts.size())), values;
-    Eigen::VectorXd log_prior;
-    for (Start& start : starts) start.at = logged.locate(start.at);
-    std::vector<Summit> summits = climb(on_logs, starts, settings);
-    for (Index i = 0; i < points.cols(); ++i) points.col(i) = summits[i].at;
-    logged.apply(points, values, log_prior);
-    for (Index i = 0; i < points.cols(); ++i) summits[i].at = values.col(i);
-    return summits;
+  static std::shared_ptr<detail::LogDensity> joined(const InTurn& densities) {
+    if (densities.size() == 1) return densities[0];
+    return std::make_shared<detail::DensitiesInTurn>(densities[0], densities[1]);
   }
+
+  std::vector<Summit> climb_in(const BoundedChart& chart, std::vector<Start> starts,
+                               const ClimbSettings& settings);
+
+  std::shared_ptr<detail::LogDensity> projected_;           // if some unknowns need no solve
+  std::optional<Surface> short_on_logs_, short_on_values_;  // if some of those are linear
+  std::vector<Index> climbed_;
 };
+
+#if ODEVAR_DEFINES(OPTIMIZE)
+ODEVAR_ENTRY Ascent::Ascent(const InTurn& densities, Unknowns of, Objective objective,
+                            Workers& workers)
+    : unknowns(std::move(of)),
+      logged(unknowns, objective, true),
+      linear(unknowns, objective, false),
+      on_logs(joined(densities), logged, workers),
+      on_values(on_logs.density, linear, workers),
+      climbed_(spaced(unknowns.size(), unknowns.size())) {
+  InTurn projections;
+  std::shared_ptr<detail::Projection> last;
+  for (const auto& density : densities) {
+    const auto plain = std::dynamic_pointer_cast<detail::PlainLikelihood>(density);
+    if (plain) last = std::make_shared<detail::Projection>(plain, unknowns, objective, workers);
+    if (!plain || !last->has_readers()) return;
+    projections.push_back(last);
+  }
+  projected_ = joined(projections);
+  if (!last->is_shorter()) return;
+  climbed_ = last->outer;
+  short_on_logs_.emplace(projected_, last->shortened(logged), workers);
+  short_on_values_.emplace(projected_, last->shortened(linear), workers);
+}
+
+ODEVAR_ENTRY double Ascent::iteration_cost(const Eigen::MatrixXd& values) {
+  if (density().iteration_cost(1) == 0) return 0;
+  std::vector<Spot> spots(values.cols());
+  std::vector<Spot*> finite;
+  for (Index i = 0; i < values.cols(); ++i) {
+    if ((spots[i].at = linear.clamp(values.col(i))).allFinite()) finite.push_back(&spots[i]);
+  }
+  on_values.measure(finite);
+  std::vector<double> steps;
+  for (const Spot& spot : spots) {
+    if (spot.height > -kInfinity) steps.push_back(spot.density.steps);
+  }
+  std::sort(steps.begin(), steps.end());
+  return steps.empty() ? 0 : density().iteration_cost(steps[steps.size() / 2]);
+}
+
+ODEVAR_ENTRY void Ascent::appraise(const std::vector<Spot*>& spots) {
+  for (Spot* spot : spots) spot->at = linear.clamp(std::move(spot->at));
+  if (!projected_) return on_values.measure(spots);
+  detail::Batch batch;
+  for (Spot* spot : spots) {
+    spot->density.at = spot->at;
+    batch.push_back(&spot->density);
+  }
+  const auto fit = [](detail::LogDensity& density, const detail::Batch& some) {
+    static_cast<detail::Projection&>(density).fit_readers(some);
+  };
+  auto* const both = dynamic_cast<detail::DensitiesInTurn*>(projected_.get());
+  both ? both->in_turn(batch, fit) : fit(*projected_, batch);
+  for (Spot* spot : spots) {
+    spot->at = spot->density.at;
+    spot->height = spot->density.value;
+  }
+}
+
+ODEVAR_ENTRY std::vector<Summit> Ascent::run(std::vector<Start> starts,
+                                             const ClimbSettings& settings) {
+  constexpr double kRevival = 0.1;
+  constexpr int kMostRounds = 3;
+  std::vector<Summit> summits(starts.size());
+  std::vector<Index> places(starts.size());
+  std::iota(places.begin(), places.end(), 0);
+  ClimbSettings brief = settings;
+  brief.most_iterations = 3;
+  for (int round = 0; round < kMostRounds && !starts.empty(); ++round) {
+    const std::vector<Summit> found = climb_in(logged, starts, settings);
+    // One that was cut short would gain from any further steps.
+    const std::vector<Index> ended = those(Index(found.size()), [&](Index i) {
+      return found[i].height > -kInfinity && !settings.cuts_short(found[i]);
+    });
+    std::vector<Start> tops;
+    for (const Index i : ended) tops.push_back({found[i].at, starts[i].held, found[i].memo});
+    std::vector<Summit> checks = climb_in(linear, tops, brief), checked(found.size());
+    for (std::size_t i = 0; i < ended.size(); ++i) checked[ended[i]] = std::move(checks[i]);
+    std::size_t kept = 0;
+    for (std::size_t i = 0; i < found.size(); ++i) {
+      Summit& summit = summits[places[i]];
+      const int iterations = summit.iterations + found[i].iterations + checked[i].iterations;
+      const double cost = summit.cost + found[i].cost + checked[i].cost;
+      const bool revived = checked[i].height > found[i].height + kRevival;
+      summit = checked[i].height > found[i].height ? checked[i] : found[i];
+      summit.converged = found[i].converged && !revived;
+      summit.iterations = iterations;
+      summit.cost = cost;
+      if (!revived) continue;
+      starts[kept] = {summit.at, starts[i].held, summit.memo};
+      places[kept++] = places[i];
+    }
+    starts.resize(kept);
+  }
+  return summits;
+}
+
+ODEVAR_ENTRY std::vector<Summit> Ascent::climb_in(const BoundedChart& chart,
+                                                  std::vector<Start> starts,
+                                                  const ClimbSettings& settings) {
+  using Memo = detail::Projection::Memo;
+  const bool is_short = short_on_logs_.has_value();
+  Surface& surface = &chart == &logged ? (is_short ? *short_on_logs_ : on_logs)
+                                       : (is_short ? *short_on_values_ : on_values);
+  for (Start& start : starts) {
+    require(start.at.size() == unknowns.size() && start.at.allFinite(),
+            "a start needs a finite value for each unknown");
+    const Eigen::VectorXd place = chart.locate(start.at);
+    if (is_short) {
+      start.memo = std::make_shared<const Memo>(Memo{{linear.clamp(start.at), start.held}});
+      const auto held = std::find(climbed_.begin(), climbed_.end(), start.held);
+      start.held = held == climbed_.end() ? -1 : int(held - climbed_.begin());
+    }
+    start.at.resize(Index(climbed_.size()));
+    for (Index i = 0; i < start.at.size(); ++i) start.at[i] = place[climbed_[i]];
+  }
+  std::vector<Summit> summits = climb(surface, starts, settings);
+  for (Summit& summit : summits) {
+    summit.at =
+        is_short ? detail::Projection::memo_of(summit.memo).values : chart.values_at(summit.at);
+    summit.curvature.resize(0, 0);
+    if (density().memo_size() > 0) summit.memo.reset();
+  }
+  return summits;
+}
+
+ODEVAR_ENTRY Eigen::MatrixXd Ascent::information(const Eigen::VectorXd& values) {
+  // A first look sizes the gaps, as Fisher's information may cost far more.
+  const Summit look = climb(on_values, {{values}}, {0, 0})[0];
+  if (look.curvature.size() == 0) return {};
+  Expansion model;
+  model.at = model.units = look.at;
+  model.density.memo = look.memo;
+  for (Index k = 0; k < values.size(); ++k)
+    model.units[k] = linear.axes[k].unit(look.at[k], 1 / std::sqrt(std::abs(look.curvature(k, k))));
+  on_values.expand({&model}, Weighting::fisher);
+  const bool is_sound = model.height > -kInfinity && model.curvature.allFinite();
+  return is_sound ? model.curvature : Eigen::MatrixXd();
+}
+#endif
 
 }  // namespace odevar

@@ -43,22 +43,19 @@ class Ascents {
   // A solver for points like `values`, which are columns. Its cap on steps is low, as a wild trial
   // would otherwise cost more than many sound ones.
   SolverRequest solver_for(const Eigen::MatrixXd& values, double rtol) const {
-    const Problem& problem = *densities.problem;
-    const Sets typical = typical_sets(values);
-    const Points sets = typical.points();
-    SolverRequest solver = given;
-    if (solver.step == 0) solver.rtol = std::max(rtol, final_rtol());
-    solver = with_method(solver, problem, sets, workers);
-    if (solver.step > 0 || given.max_steps > 0) return solver;
-    for (solver.max_steps = kLeastCap;; solver.max_steps *= 8) {
-      Explained tried = explain(problem, {solver}, NoError{}, sets, workers);
-      if (4 * tried.capped() > 3 * sets.count && solver.max_steps < kLargestCap) continue;
-      std::sort(tried.steps.begin(), tried.steps.end());
-      const double usual =
-          tried.steps[(sets.count - tried.capped()) / 2] / double(problem.experiments.size());
-      solver.max_steps = std::max(kLeastCap, Index(6 * usual));
-      return solver;
-    }
+    return capped_solver(values, rtol, true);
+  }
+
+  // The same for points of any kind. It has no method, where each can find its own.
+  SolverRequest open_solver_for(const Eigen::MatrixXd& values, double rtol) const {
+    return capped_solver(values, rtol, given.step > 0 || densities.typical_sets);
+  }
+
+  // What a search may cost if it is left to decide: most of a minute, and more with many unknowns,
+  // as the cost of an iteration, their number, and the number of optima all grow with them.
+  double usual_cost() const {
+    constexpr double kLeast = 40e9, kMost = 2500e9, kFewUnknowns = 50;
+    return std::clamp(kLeast * std::pow(double(unknowns.size()) / kFewUnknowns, 4), kLeast, kMost);
   }
 
   Ascent& under(const SolverRequest& solver) {
@@ -93,8 +90,7 @@ class Ascents {
     SolverRequest solver = given;
     if (solver.max_steps == 0) solver.max_steps = kLargestCap;
     if (solver.step == 0) solver.rtol = std::max(rtol, final_rtol());
-    // Explicit steps are held short by stiffness, which a coarse solve shows as well as a fine one.
-    if (!solver.method)
+    if (densities.typical_sets)
       solver.method =
           with_method(given, *densities.problem, typical_sets(values).points(), workers).method;
     for (const SolverRequest& next : with_stiff_fallback(solver, given)) {
@@ -120,9 +116,37 @@ class Ascents {
     Ascent ascent;
 
     Entry(const Ascents& of, const SolverRequest& request)
-        : solver(request),
-          ascent(of.densities.under(request), of.unknowns, of.objective, of.workers) {}
+        : solver(request), ascent(of.in_turn(request), of.unknowns, of.objective, of.workers) {}
   };
+
+  SolverRequest capped_solver(const Eigen::MatrixXd& values, double rtol, bool needs_method) const {
+    const Problem& problem = *densities.problem;
+    const Sets typical = typical_sets(values);
+    const Points sets = typical.points();
+    SolverRequest solver = given;
+    if (solver.step == 0) solver.rtol = std::max(rtol, final_rtol());
+    if (needs_method) solver = with_method(solver, problem, sets, workers);
+    if (solver.step > 0 || given.max_steps > 0) return solver;
+    for (solver.max_steps = kLeastCap;; solver.max_steps *= 8) {
+      Explained tried =
+          explain(problem, with_stiff_fallback(solver, solver), NoError{}, sets, workers);
+      if (4 * tried.capped() > 3 * sets.count && solver.max_steps < kLargestCap) continue;
+      std::sort(tried.steps.begin(), tried.steps.end());
+      const double usual =
+          tried.steps[(sets.count - tried.capped()) / 2] / double(problem.experiments.size());
+      solver.max_steps = std::max(kLeastCap, Index(6 * usual));
+      return solver;
+    }
+  }
+
+  // With no method, each point finds its own.
+  Ascent::InTurn in_turn(const SolverRequest& solver) const {
+    if (solver.method) return {densities.under(solver)};
+    Ascent::InTurn all;
+    for (const SolverRequest& each : with_stiff_fallback(solver, given))
+      all.push_back(densities.under(each));
+    return all;
+  }
 
   Sets typical_sets(const Eigen::MatrixXd& values) const {
     const Eigen::MatrixXd by_unknown = values.transpose();

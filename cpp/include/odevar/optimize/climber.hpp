@@ -14,12 +14,17 @@ struct Start {
   std::any memo = {};  // of the density, from a point nearby
 };
 
+struct Summit;
+
 struct ClimbSettings {
   double tolerance = 1e-3;  // a gain in height that is not worth another step
   int most_iterations = 300;
   // A height that is known. A climb too slow to come near it gives up.
   double bar = -kInfinity;
   Weighting weighting = Weighting::for_steps;
+  double most_cost = kInfinity;
+
+  bool cuts_short(const Summit& climb) const;
 };
 
 struct Summit {
@@ -33,6 +38,10 @@ struct Summit {
   double cost = 0;  // of the climb, as an Evaluation's
 };
 
+inline bool ClimbSettings::cuts_short(const Summit& climb) const {
+  return !climb.converged && (climb.iterations >= most_iterations || climb.cost >= most_cost);
+}
+
 class Climber {
  public:
   enum class Need { expansion, trials, nothing };
@@ -44,7 +53,7 @@ class Climber {
         is_frugal_(surface.density->has_dear_values()) {
     const Chart& chart = chart_;
     summit_.at = here.at = chart.clamp(start.at);
-    here.density.memo = start.memo;
+    summit_.memo = here.density.memo = start.memo;
     resolutions_.resize(chart.dimension());
     for (Index k = 0; k < chart.dimension(); ++k) {
       const Axis& axis = chart.axes[k];
@@ -120,6 +129,7 @@ class Climber {
       move_to(trials_[best]);
       here.at = summit_.at;
       here.density.memo = summit_.memo;
+      here.density.is_stiff = trials_[best].density.is_stiff;
       radius_ = std::min(steps_[best % kLengths].step.norm(), kLongest);
       if (is_frugal_) radius_ = std::min(radius_ * growth_for(gain / expected_), kLongest);
       steps_[1].damping = steps_[best % kLengths].damping;
@@ -139,7 +149,7 @@ class Climber {
         gain < tolerance && expected_ < tolerance && (steps_[1].is_inside || gain == 0);
     if (is_top || radius_ < 1e-10 || gain_over(kWindow) < tolerance) return finish(true);
     const bool is_hopeless = kPatience * gain_over(10) < settings_.bar - summit_.height;
-    if (is_hopeless || summit_.iterations >= settings_.most_iterations) finish(false);
+    if (is_hopeless || settings_.cuts_short(summit_)) finish(false);
   }
 
  private:
@@ -184,6 +194,7 @@ class Climber {
     trial.at = chart_.clamp(std::move(trial.at));
     trial.height = kNaN;
     trial.density.steps = here.density.steps;
+    trial.density.is_stiff = here.density.is_stiff;
     trial.density.memo = here.density.memo;
   }
 

@@ -17,11 +17,10 @@ inline std::vector<Index> ranking_of(const std::vector<Summit>& summits) {
   return order;
 }
 
-// The summits to hop from, among so many `leaders`. Over time, the r-th best optimum gets hops in
+// The summits to hop from. Over time, the r-th best optimum gets hops in
 // proportion to 1 / r.
 inline std::vector<Index> choose_parents(const std::vector<Summit>& summits,
-                                         const std::vector<Index>& failed_hops, Index count,
-                                         std::size_t leaders) {
+                                         const std::vector<Index>& failed_hops, Index count) {
   std::vector<Index> distinct, parents;
   std::vector<double> spent;
   for (Index i : ranking_of(summits)) {
@@ -33,7 +32,7 @@ inline std::vector<Index> choose_parents(const std::vector<Summit>& summits,
   }
   while (Index(parents.size()) < count) {
     std::size_t next = 0;
-    for (std::size_t r = 1; r < std::min(distinct.size(), leaders); ++r) {
+    for (std::size_t r = 1; r < distinct.size(); ++r) {
       if (spent[r] * double(r + 1) < spent[next] * double(next + 1)) next = r;
     }
     ++spent[next];

@@ -48,8 +48,15 @@ inline std::vector<Summit> find_modes(const Plan& plan, const Unknowns& unknowns
     }
     return values;
   };
+  const auto appraise = [&](const std::vector<Spot*>& spots) {
+    std::vector<Spot*> finite;
+    for (Spot* spot : spots) {
+      if ((spot->at = locate(spot->at)).allFinite()) finite.push_back(spot);
+    }
+    surface.measure(finite);
+  };
   std::vector<Start> starts =
-      choose_starts(surface, unknowns, locate, settings.starts, settings.seed);
+      choose_starts(unknowns, appraise, settings.starts, settings.seed, workers);
   for (const Eigen::VectorXd& hint : settings.hints) starts.push_back({locate(hint)});
   // A short climb shows which lead, so that the hopeless can give up.
   constexpr int kFirstIterations = 15;

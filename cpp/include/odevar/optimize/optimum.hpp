@@ -29,7 +29,8 @@ inline Optimum optimize(const Problem& problem, const Unknowns& unknowns,
 #if ODEVAR_DEFINES(OPTIMIZE)
 ODEVAR_ENTRY Optimum conclude(Ascents& ascents, std::vector<Summit> summits) {
   constexpr Index kFinalists = 3;
-  const auto polish = [&](Index count, double rtol, const ClimbSettings& settings) {
+  const auto polish = [&](Index count, double rtol, ClimbSettings settings) {
+    settings.most_cost = ascents.usual_cost() / 40;
     std::vector<Index> chosen;
     for (Index i = 0; i < Index(summits.size()) && Index(chosen.size()) < count; ++i) {
       const bool is_new =

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "odevar/optimize/climber.hpp"
-#include "odevar/optimize/readout.hpp"
+#include "odevar/optimize/unknowns.hpp"
 
 namespace odevar {
 
@@ -60,19 +60,14 @@ inline Eigen::MatrixXd scattered(const Unknowns& unknowns, Index count, std::uin
   return draws.transpose();
 }
 
-using Locate = std::function<Eigen::VectorXd(Eigen::VectorXd values)>;
+// Gives the heights of spots that hold plain values. It may move them, or change their coordinates.
+using Appraise = std::function<void(const std::vector<Spot*>&)>;
 
 // Each start is the best of some scattered points, which cost far less than a climb. Picking from
 // more of them avoids plateaus, and from fewer keeps the starts varied, so the number varies.
 // Fewer than `count` come back if hardly any point can be solved.
-ODEVAR_ENTRY std::vector<Start> choose_starts(Surface& surface, const Unknowns& unknowns,
-                                              const Locate& locate, Index count, std::uint64_t key,
-                                              Readout* readout = nullptr);
-
-#if ODEVAR_DEFINES(OPTIMIZE)
-ODEVAR_ENTRY std::vector<Start> choose_starts(Surface& surface, const Unknowns& unknowns,
-                                              const Locate& locate, Index count, std::uint64_t key,
-                                              Readout* readout) {
+inline std::vector<Start> choose_starts(const Unknowns& unknowns, const Appraise& appraise,
+                                        Index count, std::uint64_t key, Workers& workers) {
   constexpr Index field_sizes[] = {1, 8, 64};
   std::vector<Start> starts;
   for (int round = 0; round < 8 && Index(starts.size()) < count; ++round) {
@@ -80,17 +75,14 @@ ODEVAR_ENTRY std::vector<Start> choose_starts(Surface& surface, const Unknowns& 
     for (Index i = 0; i < count - Index(starts.size()); ++i)
       ends.push_back(ends.back() + field_sizes[round == 0 ? i % 3 : 2]);
     Eigen::MatrixXd values =
-        scattered(unknowns, ends.back(), derive_key(key, Purpose::prior, round), surface.workers);
-    const std::vector<double> fitted = readout ? readout->fit(values) : std::vector<double>{};
+        scattered(unknowns, ends.back(), derive_key(key, Purpose::prior, round), workers);
     std::vector<Spot> spots(ends.back());
     std::vector<Spot*> finite;
     for (Index i = 0; i < ends.back(); ++i) {
-      spots[i].at = locate(values.col(i));
-      if (!spots[i].at.allFinite()) continue;
-      if (fitted.empty()) finite.push_back(&spots[i]);
-      if (!fitted.empty()) spots[i].height = fitted[i];
+      spots[i].at = values.col(i);
+      if (spots[i].at.allFinite()) finite.push_back(&spots[i]);
     }
-    surface.measure(finite);
+    appraise(finite);
     for (std::size_t i = 1; i < ends.size(); ++i) {
       const Spot& best = *std::max_element(&spots[ends[i - 1]], spots.data() + ends[i],
                                            [](auto& a, auto& b) { return a.height < b.height; });
@@ -99,6 +91,5 @@ ODEVAR_ENTRY std::vector<Start> choose_starts(Surface& surface, const Unknowns& 
   }
   return starts;
 }
-#endif
 
 }  // namespace odevar

@@ -36,7 +36,8 @@ class Surface {
   Surface(const Plan& plan, Chart coordinates, Workers& threads)
       : Surface(detail::plain_likelihoods(plan.problem, plan.error, threads)
                     .under({plan.solver.method, plan.solver.step, plan.solver.rtol,
-                            plan.solver.estimate, plan.solver.atol, plan.solver.max_steps}),
+                            plan.solver.estimate, plan.solver.atol, plan.solver.max_steps,
+                            plan.solver.yields_to_implicit}),
                 std::move(coordinates), threads) {}
 
   const std::shared_ptr<detail::LogDensity> density;

@@ -37,6 +37,11 @@ inline std::pair<double, double> bulk_of(const Prior& prior) {
   }
 }
 
+inline double middle_of(const Prior& prior) {
+  const auto [lower, upper] = bulk_of(prior);
+  return 0.5 * (lower + upper);
+}
+
 // An axis from a function that gives the coordinate of a value.
 template <class Coordinate>
 Axis axis_through(const Prior& prior, Coordinate coordinate) {
@@ -123,6 +128,31 @@ enum class Objective {
   posterior_on_own_scales,
 };
 
+// What a value's prior adds to an objective.
+inline Pack log_prior_in(Objective objective, const Prior& prior, Pack value) {
+  if (objective == Objective::likelihood) return 0.0;
+  const bool on_logs = objective == Objective::posterior_on_own_scales && prior.is_on_logs();
+  return log_density_of(prior, value) + (on_logs ? log(value) : 0.0);
+}
+
+struct PriorTerm {
+  Pack value = 0.0, slope = 0.0, curvature = 0.0;  // the last is never negative
+};
+
+// The same with its derivatives, by differences.
+inline PriorTerm prior_term(Objective objective, const Prior& prior, Pack value) {
+  constexpr double kGap = 1e-4;
+  if (objective == Objective::likelihood) return {};
+  const Pack gap =
+      kGap * (prior.kind == Prior::Kind::normal ? Pack(prior.b)
+                                                : min(value - prior.low, prior.high - value));
+  const Pack middle = log_prior_in(objective, prior, value);
+  const Pack rise = log_prior_in(objective, prior, value + gap) - middle,
+             fall = middle - log_prior_in(objective, prior, value - gap);
+  return {middle, where(gap > 0.0, (rise + fall) / (2.0 * gap), 0.0),
+          where(gap > 0.0, max(fall - rise, 0.0) / (gap * gap), 0.0)};
+}
+
 // Coordinates whose walls are the priors' bounds: the values themselves, or with `logged` the
 // logarithm of each that cannot change sign. The objective is the same in both.
 class BoundedChart : public Chart {
@@ -141,9 +171,7 @@ class BoundedChart : public Chart {
       map_packs(at, values, log_prior, [&](Index k, Pack u, Pack& sum) {
         const Prior& prior = unknowns.each[k];
         const Pack value = signs[k] == 0 ? u : from_log(prior, signs[k], walls[k], u);
-        if (with_prior) sum += log_density_of(prior, value);
-        if (objective == Objective::posterior_on_own_scales && prior.is_on_logs())
-          sum += log(value);
+        sum += log_prior_in(objective, prior, value);
         return value;
       });
       // Where a prior depends on other unknowns, so may its bounds.

@@ -32,7 +32,8 @@ struct Evaluation {
   double steps = 0;  // of the solver, for one set. On entry, those of a point nearby, or 0
   double cost =
       0;  // about the nanoseconds that it takes in one core, by counting, if that is known
-  bool ran_out = false;  // it failed by the solver's cap on steps
+  bool ran_out = false;   // it failed by the solver's cap on steps
+  bool is_stiff = false;  // it, or on entry a point nearby, was passed to the implicit solver
 
   // The density's own, such as the subjects' modes. On entry it is empty, or a copy of what this
   // density left at the point that a climb comes from. Keep a shared_ptr to const if it is large.
@@ -72,6 +73,10 @@ class LogDensity {
 
   // Whether a value costs so much of an expansion that a climb should try one step at a time.
   virtual bool has_dear_values() const { return false; }
+
+  // The cost of an iteration of a climb, near a point whose solve takes so many steps. 0 if
+  // unknown.
+  virtual double iteration_cost(double /*steps*/) const { return 0; }
 
   // About how many numbers gauss_newton() leaves in a memo.
   virtual Index memo_size() const { return 0; }

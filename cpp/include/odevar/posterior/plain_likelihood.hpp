@@ -44,6 +44,9 @@ class PlainLikelihood final : public LogDensity {
   Index dimension() const override { return plan.dimension(); }
   double work() const override { return steps_; }
   Index memo_size() const override { return (influence_.count() + 2) * measurements(); }
+  double iteration_cost(double steps) const override {
+    return cost(influence_.lanes + 6 * kLoneLane, steps);
+  }
   Index measurements() const { return Index(probe_.measurements().size()); }
 
   void value(const Batch& batch) override { read_values(batch, false); }
