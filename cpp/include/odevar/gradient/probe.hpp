@@ -84,7 +84,9 @@ class Probe {
   };
 
   // The count that wastes the fewest lanes, in a block that still fits the cache.
-  Index groups_per_block(Index size) const {
+  Index groups_per_block(Index size, Index count) const {
+    // Few lone sets are too unlike, even in order, to wait for each other in a wide block.
+    if (size == 1 && plan_.solver.adaptive() && count < 1024) return 2 * kPack;
     const Index widest = Walker::block_lanes(plan_) * (size > 1 ? 2 : 1);
     const auto waste = [&](Index groups) {
       return double(packs_for(groups * size) * kPack + kPack) / double(groups * size);
@@ -243,7 +245,7 @@ ODEVAR_ENTRY void Probe::read(std::vector<Request> requests, Index size, bool wi
   std::stable_sort(requests.begin(), requests.end(), [](const Request& a, const Request& b) {
     return a.likely_steps > b.likely_steps;
   });
-  const Index count = Index(requests.size()), per_task = groups_per_block(size);
+  const Index count = Index(requests.size()), per_task = groups_per_block(size, count);
   workers_.for_each(divide_up(count, per_task), [&](Index task, int thread) {
     Block& block = blocks_.get(thread, plan_);
     block.requests.assign(requests.begin() + task * per_task,

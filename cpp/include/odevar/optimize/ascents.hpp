@@ -77,35 +77,7 @@ class Ascents {
   }
 
   // Puts the summits' heights right. One that no accurate solver can finish keeps its own.
-  void remeasure(std::vector<Summit>& summits, double rtol) const {
-    Eigen::MatrixXd values(unknowns.size(), Index(summits.size()));
-    std::vector<detail::Evaluation> exact;
-    for (const Summit& summit : summits) {
-      values.col(Index(exact.size())) = summit.at;
-      exact.push_back({summit.at});
-      exact.back().memo = summit.memo;
-    }
-    detail::Batch left;
-    for (detail::Evaluation& each : exact) left.push_back(&each);
-    SolverRequest solver = given;
-    if (solver.max_steps == 0) solver.max_steps = kLargestCap;
-    if (solver.step == 0) solver.rtol = std::max(rtol, final_rtol());
-    if (densities.typical_sets)
-      solver.method =
-          with_method(given, *densities.problem, typical_sets(values).points(), workers).method;
-    for (const SolverRequest& next : with_stiff_fallback(solver, given)) {
-      if (!left.empty()) densities.under(next)->value(left);
-      left.erase(
-          std::remove_if(left.begin(), left.end(), [](auto* each) { return !each->ran_out; }),
-          left.end());
-    }
-    for (std::size_t i = 0; i < summits.size(); ++i) {
-      if (exact[i].ran_out) continue;
-      const double log_likelihood = exact[i].value + exact[i].penalty;
-      summits[i].height += log_likelihood - summits[i].log_likelihood;
-      summits[i].log_likelihood = log_likelihood;
-    }
-  }
+  void remeasure(std::vector<Summit>& summits, double rtol) const;
 
  private:
   static constexpr Index kLeastCap = 600, kLargestCap = 300'000;
@@ -119,25 +91,7 @@ class Ascents {
         : solver(request), ascent(of.in_turn(request), of.unknowns, of.objective, of.workers) {}
   };
 
-  SolverRequest capped_solver(const Eigen::MatrixXd& values, double rtol, bool needs_method) const {
-    const Problem& problem = *densities.problem;
-    const Sets typical = typical_sets(values);
-    const Points sets = typical.points();
-    SolverRequest solver = given;
-    if (solver.step == 0) solver.rtol = std::max(rtol, final_rtol());
-    if (needs_method) solver = with_method(solver, problem, sets, workers);
-    if (solver.step > 0 || given.max_steps > 0) return solver;
-    for (solver.max_steps = kLeastCap;; solver.max_steps *= 8) {
-      Explained tried =
-          explain(problem, with_stiff_fallback(solver, solver), NoError{}, sets, workers);
-      if (4 * tried.capped() > 3 * sets.count && solver.max_steps < kLargestCap) continue;
-      std::sort(tried.steps.begin(), tried.steps.end());
-      const double usual =
-          tried.steps[(sets.count - tried.capped()) / 2] / double(problem.experiments.size());
-      solver.max_steps = std::max(kLeastCap, Index(6 * usual));
-      return solver;
-    }
-  }
+  SolverRequest capped_solver(const Eigen::MatrixXd& values, double rtol, bool needs_method) const;
 
   // With no method, each point finds its own.
   Ascent::InTurn in_turn(const SolverRequest& solver) const {
@@ -148,16 +102,70 @@ class Ascents {
     return all;
   }
 
-  Sets typical_sets(const Eigen::MatrixXd& values) const {
-    const Eigen::MatrixXd by_unknown = values.transpose();
-    Points points{by_unknown.data(), values.rows(), values.cols(), values.cols()};
-    if (densities.typical_sets) return densities.typical_sets(points);
-    points.dimension = densities.problem->parameters;
-    return Sets(points);
-  }
+  Sets typical_sets(const Eigen::MatrixXd& values) const;
 
   std::list<Entry> made_;
   double earlier_steps_ = 0;
 };
+
+#if ODEVAR_DEFINES(OPTIMIZE)
+ODEVAR_ENTRY void Ascents::remeasure(std::vector<Summit>& summits, double rtol) const {
+  Eigen::MatrixXd values(unknowns.size(), Index(summits.size()));
+  std::vector<detail::Evaluation> exact;
+  for (const Summit& summit : summits) {
+    values.col(Index(exact.size())) = summit.at;
+    exact.push_back({summit.at});
+    exact.back().memo = summit.memo;
+  }
+  detail::Batch left;
+  for (detail::Evaluation& each : exact) left.push_back(&each);
+  SolverRequest solver = given;
+  if (solver.max_steps == 0) solver.max_steps = kLargestCap;
+  if (solver.step == 0) solver.rtol = std::max(rtol, final_rtol());
+  if (densities.typical_sets)
+    solver.method =
+        with_method(given, *densities.problem, typical_sets(values).points(), workers).method;
+  for (const SolverRequest& next : with_stiff_fallback(solver, given)) {
+    if (!left.empty()) densities.under(next)->value(left);
+    left.erase(std::remove_if(left.begin(), left.end(), [](auto* each) { return !each->ran_out; }),
+               left.end());
+  }
+  for (std::size_t i = 0; i < summits.size(); ++i) {
+    if (exact[i].ran_out) continue;
+    const double log_likelihood = exact[i].value + exact[i].penalty;
+    summits[i].height += log_likelihood - summits[i].log_likelihood;
+    summits[i].log_likelihood = log_likelihood;
+  }
+}
+
+ODEVAR_ENTRY SolverRequest Ascents::capped_solver(const Eigen::MatrixXd& values, double rtol,
+                                                  bool needs_method) const {
+  const Problem& problem = *densities.problem;
+  const Sets typical = typical_sets(values);
+  const Points sets = typical.points();
+  SolverRequest solver = given;
+  if (solver.step == 0) solver.rtol = std::max(rtol, final_rtol());
+  if (needs_method) solver = with_method(solver, problem, sets, workers);
+  if (solver.step > 0 || given.max_steps > 0) return solver;
+  for (solver.max_steps = kLeastCap;; solver.max_steps *= 8) {
+    Explained tried =
+        explain(problem, with_stiff_fallback(solver, solver), NoError{}, sets, workers);
+    if (4 * tried.capped() > 3 * sets.count && solver.max_steps < kLargestCap) continue;
+    std::sort(tried.steps.begin(), tried.steps.end());
+    const double usual =
+        tried.steps[(sets.count - tried.capped()) / 2] / double(problem.experiments.size());
+    solver.max_steps = std::max(kLeastCap, Index(6 * usual));
+    return solver;
+  }
+}
+
+ODEVAR_ENTRY Sets Ascents::typical_sets(const Eigen::MatrixXd& values) const {
+  const Eigen::MatrixXd by_unknown = values.transpose();
+  Points points{by_unknown.data(), values.rows(), values.cols(), values.cols()};
+  if (densities.typical_sets) return densities.typical_sets(points);
+  points.dimension = densities.problem->parameters;
+  return Sets(points);
+}
+#endif
 
 }  // namespace odevar

@@ -148,7 +148,7 @@ class Climber {
     const bool is_top =
         gain < tolerance && expected_ < tolerance && (steps_[1].is_inside || gain == 0);
     if (is_top || radius_ < 1e-10 || gain_over(kWindow) < tolerance) return finish(true);
-    const bool is_hopeless = kPatience * gain_over(10) < settings_.bar - summit_.height;
+    const bool is_hopeless = kPatience * gain_over(kWindow) < settings_.bar - summit_.height;
     if (is_hopeless || settings_.cuts_short(summit_)) finish(false);
   }
 
@@ -160,7 +160,7 @@ class Climber {
   static constexpr double kLeastBend = 1e-3;  // beside its step, to be worth a solve
   static constexpr int kWindow = 6;  // iterations that must gain the tolerance between them
   // A climb gives up if this many times its recent gain would not take it to the bar.
-  static constexpr double kPatience = 10;
+  static constexpr double kPatience = 18;
 
   // Of the radius, where one step was tried and made this share of the gain that was expected.
   static double growth_for(double share) { return share > 0.7 ? kSpread : share > 0.25 ? 1 : 0.5; }

@@ -41,18 +41,41 @@ inline std::vector<Index> choose_parents(const std::vector<Summit>& summits,
   return parents;
 }
 
+// An unknown that has run far out marks a limit of the model, such as a step so fast that it no
+// longer counts. No climb leads from there to the opposite limit. This takes one such across.
+inline void reflect_one(Eigen::VectorXd& at, const Chart& chart, const std::vector<Index>& climbed,
+                        StartDraws& random) {
+  const double luck = random.between(0.1, 1);
+  Index chosen = 0;
+  double furthest = -1;
+  for (const Index k : climbed) {
+    const Axis& axis = chart.axes[k];
+    const double out =
+        std::min(std::abs(at[k] - axis.centre) / axis.width, 1.0) + luck * random.uniform();
+    if (out > furthest) std::tie(chosen, furthest) = std::pair(k, out);
+  }
+  const Axis& axis = chart.axes[chosen];
+  at[chosen] =
+      axis.centre - std::copysign(random.between(0.25, 1) * axis.width, at[chosen] - axis.centre);
+}
+
 // A point near `at`, given a `fresh` one from the priors. All three are in the chart's coordinates.
-// Each of the three kinds of hop was the best on some published model.
+// Each of the four kinds of hop was the best on some published model.
 inline Eigen::VectorXd hop_from(Eigen::VectorXd at, const Eigen::VectorXd& fresh,
-                                const Chart& chart, StartDraws& random) {
+                                const Chart& chart, const std::vector<Index>& climbed,
+                                StartDraws& random) {
   const double kind = random.uniform(), strength = random.uniform();
-  const Index surely = Index(random.uniform() * double(at.size()));
+  const Index surely = climbed[std::size_t(random.uniform() * double(climbed.size()))];
+  if (kind < 0.35) reflect_one(at, chart, climbed, random);
   for (Index k = 0; k < at.size(); ++k) {
     if (!std::isfinite(fresh[k])) continue;
-    if (kind < 0.4) {  // a few unknowns afresh
+    const double shake = random.between(-1, 1) * chart.axes[k].unit(at[k], 0);
+    if (kind < 0.35) {  // one reflected, and all stirred a little
+      at[k] += 4 * strength * shake;
+    } else if (kind < 0.6) {  // a few unknowns afresh
       if (k == surely || random.uniform() < 0.4 * strength) at[k] = fresh[k];
-    } else if (kind < 0.75) {  // all shaken
-      at[k] += (1 + 5 * strength) * random.between(-1, 1) * chart.axes[k].unit(at[k], 0);
+    } else if (kind < 0.8) {  // all shaken
+      at[k] += (2 + 4 * strength) * shake;
     } else {  // part of the way back to the priors
       at[k] += (0.15 + 0.45 * strength) * (fresh[k] - at[k]);
     }

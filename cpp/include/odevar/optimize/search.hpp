@@ -209,17 +209,18 @@ ODEVAR_ENTRY void OptimumSearch::draw_hops(Index count, std::uint64_t key) {
   state_.parents = choose_parents(summits(), state_.failed_hops, count);
   const BoundedChart chart(ascents_.unknowns, Objective::likelihood, true);
   const Eigen::MatrixXd fresh = scattered(ascents_.unknowns, count, key, ascents_.workers);
+  const std::vector<Index> climbed = ascents_.under(state_.coarse).climbed();
   StartDraws random(key);
   std::vector<Spot> spots;
   std::vector<Spot*> all;
   for (Index i = 0; i < count; ++i) {
     const Eigen::VectorXd from = chart.locate(summits()[state_.parents[i]].at);
-    spots.push_back({chart.values_at(hop_from(from, chart.locate(fresh.col(i)), chart, random))});
+    spots.push_back(
+        {chart.values_at(hop_from(from, chart.locate(fresh.col(i)), chart, climbed, random))});
   }
   for (Spot& spot : spots) all.push_back(&spot);
   appraise(all);
   for (Spot& spot : spots) state_.climbs.push_back({std::move(spot.at)});
-  state_.hopped += count;
 }
 
 ODEVAR_ENTRY void OptimumSearch::go_on(const std::vector<Index>& chosen,
@@ -259,6 +260,8 @@ ODEVAR_ENTRY void OptimumSearch::race() {
   ClimbSettings how;
   const int most_iterations = how.most_iterations;
   how.most_cost = std::max(share / double(racing.size()), std::min(least, cost_left()));
+  // Many hops only crawl back to where they came from. One that does better is finished later.
+  if (state_.parents[0] >= 0) how.tolerance *= 10;
   how.bar = std::max(best_of(summits()), best_of(climbs)) - kContention;
   if (how.bar == -kInfinity && racing.size() > 1) how.most_iterations = kFirstIterations;
   std::vector<std::pair<int, double>> before;
@@ -279,13 +282,16 @@ ODEVAR_ENTRY void OptimumSearch::land() {
   std::vector<Summit>& climbs = state_.climbs;
   const double known = best_of(summits()), best = std::max(best_of(climbs), known);
   if (best > known + kSameHeight) gauge_solver(climbs[ranking_of(climbs)[0]]);
-  if (!(state_.careful == state_.coarse)) {
+  const bool are_hops = !climbs.empty() && state_.parents[0] >= 0;
+  if (are_hops || !(state_.careful == state_.coarse)) {
     const double least = best - kContention - 3 * state_.coarse_error;
-    const std::vector<Index> contenders =
-        those(Index(climbs.size()), [&](Index i) { return climbs[i].height > least; });
+    const std::vector<Index> contenders = those(Index(climbs.size()), [&](Index i) {
+      return climbs[i].height > least &&
+             (!are_hops || climbs[i].height > summits()[state_.parents[i]].height);
+    });
     ClimbSettings how;
     how.bar = known - kContention;
-    if (settings_.starts == 0) how.most_cost = budget() / 20 / double(contenders.size());
+    if (settings_.starts == 0) how.most_cost = budget() / 20 / double(contenders.size() + 1);
     go_on(contenders, state_.careful, how);
   }
   for (std::size_t i = 0; i < climbs.size(); ++i) {
@@ -300,8 +306,10 @@ ODEVAR_ENTRY void OptimumSearch::land() {
     if (climbs[i].height > before.height) before = std::move(climbs[i]);
   }
   state_.failed_hops.resize(summits().size());
-  const bool is_idle = state_.tried >= kMostStarts && best_of(summits()) <= known + kSameHeight;
-  state_.idle_rounds = is_idle ? state_.idle_rounds + 1 : 0;
+  const bool has_risen = best_of(summits()) > known + kSameHeight;
+  // Hops that raise the best earn another round.
+  if (are_hops && !has_risen) state_.hopped += Index(climbs.size());
+  state_.idle_rounds = state_.tried >= kMostStarts && !has_risen ? state_.idle_rounds + 1 : 0;
   climbs.clear();
   state_.parents.clear();
 }

@@ -9,12 +9,19 @@ namespace odevar::detail {
 
 // About the nanoseconds that one lane's step takes in a recent core.
 inline double step_cost(const Plan& plan) {
-  constexpr double kEachState = 4, kEachOperation = 1, kImplicit = 1.8, kEachStep = 25;
+  constexpr double kEachStep = 25, kEachState = 4, kEachUnreadState = 14, kImplicit = 1.8;
+  constexpr double kEachFunction = 12, kEachPower = 30;  // beside 1 for plain arithmetic
   const Expression* rhs = plan.problem.experiments[0].model.rhs->expression();
-  const double states = plan.problem.states(),
-               operations = rhs ? double(rhs->graph->schedule(rhs->outputs).size()) : 10 * states;
-  return (kEachStep + kEachState * states + kEachOperation * operations) *
-         (plan.solver.method == Method::rosenbrock ? kImplicit : 1) *
+  double cost = kEachStep + (rhs ? kEachState : kEachUnreadState) * plan.problem.states();
+  for (const int id : rhs ? rhs->graph->schedule(rhs->outputs) : std::vector<int>{}) {
+    const Node& node = (*rhs->graph)[id];
+    const bool is_function = node.op > Op::negate && node.op <= Op::table;
+    cost += !node.varies()         ? 1
+            : node.op == Op::power ? kEachPower
+            : is_function          ? kEachFunction
+                                   : 1;
+  }
+  return cost * (plan.solver.method == Method::rosenbrock ? kImplicit : 1) *
          (1 + plan.traits().directions);
 }
 
@@ -89,74 +96,12 @@ class PlainLikelihood final : public LogDensity {
   static double per(double change, double gap) { return gap == 0 ? 0 : change / gap; }
 
   // The point, then a set for each colour.
-  Eigen::MatrixXd stencil(const Evaluation& each) const {
-    Eigen::MatrixXd sets = each.at.replicate(1, 1 + influence_.count());
-    for (Index k = 0; k < dimension(); ++k) {
-      if (influence_.colours[k] >= 0) sets(k, 1 + influence_.colours[k]) += each.gaps[k];
-    }
-    return sets;
-  }
+  Eigen::MatrixXd stencil(const Evaluation& each) const;
 
   // A lane's own gain is of all its unknowns together. This is the share of one group.
-  Eigen::VectorXd gains_in(const Influence::Group& group, const Reading& reading) const {
-    const Index colours = influence_.count();
-    Eigen::VectorXd gains = Eigen::VectorXd::Zero(colours);
-    for (const Index m : group.measurements) {
-      const Measurement& y = *probe_.measurements()[m];
-      const double mean = reading.expectations[m].arguments[0],
-                   inverse = 1 / reading.expectations[m].arguments[1];
-      const bool logged = y.family == Family::lognormal;
-      const double z = (logged ? y.log_value - std::log(mean) : y.value - mean) * inverse;
-      const double on_mean = logged ? z * inverse / mean : z * inverse,
-                   on_sd = (z * z - 1) * inverse;
-      const double* change = reading.changes.data() + m * kArguments * colours;
-      for (Index c = 0; c < colours; ++c)
-        gains[c] += on_mean * change[c] + on_sd * change[colours + c];
-    }
-    return gains;
-  }
+  Eigen::VectorXd gains_in(const Influence::Group& group, const Reading& reading) const;
 
-  void differentiate(Reading& reading, Weighting weighting, Evaluation& each) const {
-    const std::vector<int>& colours = influence_.colours;
-    for (Index c = 0; c < reading.gains.size(); ++c) {
-      // At the edge of where the model can be solved, a coordinate sits this step out.
-      if (std::isfinite(reading.gains[c])) continue;
-      reading.gains[c] = 0;
-      reading.changes.row(c).setZero();
-    }
-    // An argument that its family ignores may be anything.
-    for (double& change : reading.changes.reshaped()) change = std::isfinite(change) ? change : 0;
-    const auto memo = std::make_shared<Memo>(Memo{means_of(reading)});
-    memo->weights.resize(measurements());
-    each.gradient.setZero(dimension());
-    each.curvature.setZero(dimension(), dimension());
-    const auto shares = [&](int k) { return influence_.members[colours[k]] > 1; };
-    for (const Influence::Group& group : influence_.groups) {
-      const std::vector<int>& unknowns = group.unknowns;
-      const Eigen::MatrixXd falls = odevar::gauss_newton(probe_.measurements(), group.measurements,
-                                                         reading, weighting, memo->weights);
-      Eigen::VectorXd gains;
-      if (std::any_of(unknowns.begin(), unknowns.end(), shares)) gains = gains_in(group, reading);
-      for (const int k : unknowns) {
-        // A one-sided difference of the density includes half the curvature, which would bias a
-        // flat direction.
-        each.gradient[k] += shares(k) ? gains[colours[k]] : 0.5 * falls(colours[k], colours[k]);
-        for (const int j : unknowns) {
-          each.curvature(j, k) +=
-              per(per(falls(colours[j], colours[k]), each.gaps[j]), each.gaps[k]);
-        }
-      }
-    }
-    for (int k = 0; k < dimension(); ++k) {
-      if (colours[k] >= 0 && !shares(k)) each.gradient[k] += reading.gains[colours[k]];
-      each.gradient[k] = per(each.gradient[k], each.gaps[k]);
-    }
-    memo->gaps = each.gaps;
-    memo->changes.resize(influence_.count(), measurements());
-    for (Index m = 0; m < measurements(); ++m)
-      memo->changes.col(m) = reading.changes.col(m * kArguments);
-    each.memo = MemoPtr(memo);
-  }
+  void differentiate(Reading& reading, Weighting weighting, Evaluation& each) const;
 
   const SolverRequest request_;
   Workers& workers_;
@@ -233,21 +178,95 @@ ODEVAR_ENTRY void PlainLikelihood::gauss_newton(const Batch& batch, Weighting we
 ODEVAR_ENTRY Eigen::VectorXd PlainLikelihood::bend(const Memo& from, const Eigen::VectorXd& means,
                                                    const Eigen::VectorXd& step) const {
   const std::vector<int>& colours = influence_.colours;
+  const Index count = influence_.count();
   Eigen::VectorXd sum = Eigen::VectorXd::Zero(step.size()), gaps_gone, part;
   for (const Influence::Group& group : influence_.groups) {
-    gaps_gone.setZero(influence_.count());
-    part.setZero(influence_.count());
+    gaps_gone.setZero(count);
+    part.setZero(count);
     for (const int k : group.unknowns) gaps_gone[colours[k]] = per(step[k], from.gaps[k]);
     for (const Index m : group.measurements) {
       const double before = from.means[m], after = means[m];
       const bool logged = is_logarithmic(probe_.measurements()[m]->family) && before * after > 0;
       const double change = logged ? before * std::log(after / before) : after - before;
-      const auto slopes = from.changes.col(m);
-      part += from.weights[m] * (change - slopes.dot(gaps_gone)) * slopes;
+      const double* slopes = from.changes.data() + m * count;
+      double misfit = change;
+      for (Index c = 0; c < count; ++c) misfit -= slopes[c] * gaps_gone[c];
+      misfit *= from.weights[m];
+      for (Index c = 0; c < count; ++c) part[c] += misfit * slopes[c];
     }
     for (const int k : group.unknowns) sum[k] += per(part[colours[k]], from.gaps[k]);
   }
   return sum;
+}
+
+ODEVAR_ENTRY void PlainLikelihood::differentiate(Reading& reading, Weighting weighting,
+                                                 Evaluation& each) const {
+  const std::vector<int>& colours = influence_.colours;
+  for (Index c = 0; c < reading.gains.size(); ++c) {
+    // At the edge of where the model can be solved, a coordinate sits this step out.
+    if (std::isfinite(reading.gains[c])) continue;
+    reading.gains[c] = 0;
+    reading.changes.row(c).setZero();
+  }
+  // An argument that its family ignores may be anything.
+  for (double *change = reading.changes.data(), *end = change + reading.changes.size();
+       change < end; ++change)
+    *change = std::isfinite(*change) ? *change : 0;
+  const auto memo = std::make_shared<Memo>(Memo{means_of(reading)});
+  memo->weights.resize(measurements());
+  each.gradient.setZero(dimension());
+  each.curvature.setZero(dimension(), dimension());
+  const auto shares = [&](int k) { return influence_.members[colours[k]] > 1; };
+  for (const Influence::Group& group : influence_.groups) {
+    const std::vector<int>& unknowns = group.unknowns;
+    const Eigen::MatrixXd falls = odevar::gauss_newton(probe_.measurements(), group.measurements,
+                                                       reading, weighting, memo->weights);
+    Eigen::VectorXd gains;
+    if (std::any_of(unknowns.begin(), unknowns.end(), shares)) gains = gains_in(group, reading);
+    for (const int k : unknowns) {
+      // A one-sided difference of the density includes half the curvature, which would bias a
+      // flat direction.
+      each.gradient[k] += shares(k) ? gains[colours[k]] : 0.5 * falls(colours[k], colours[k]);
+      for (const int j : unknowns) {
+        each.curvature(j, k) += per(per(falls(colours[j], colours[k]), each.gaps[j]), each.gaps[k]);
+      }
+    }
+  }
+  for (int k = 0; k < dimension(); ++k) {
+    if (colours[k] >= 0 && !shares(k)) each.gradient[k] += reading.gains[colours[k]];
+    each.gradient[k] = per(each.gradient[k], each.gaps[k]);
+  }
+  memo->gaps = each.gaps;
+  memo->changes.resize(influence_.count(), measurements());
+  for (Index m = 0; m < measurements(); ++m)
+    memo->changes.col(m) = reading.changes.col(m * kArguments);
+  each.memo = MemoPtr(memo);
+}
+
+ODEVAR_ENTRY Eigen::VectorXd PlainLikelihood::gains_in(const Influence::Group& group,
+                                                       const Reading& reading) const {
+  const Index colours = influence_.count();
+  Eigen::VectorXd gains = Eigen::VectorXd::Zero(colours);
+  for (const Index m : group.measurements) {
+    const Measurement& y = *probe_.measurements()[m];
+    const double mean = reading.expectations[m].arguments[0],
+                 inverse = 1 / reading.expectations[m].arguments[1];
+    const bool logged = y.family == Family::lognormal;
+    const double z = (logged ? y.log_value - std::log(mean) : y.value - mean) * inverse;
+    const double on_mean = logged ? z * inverse / mean : z * inverse, on_sd = (z * z - 1) * inverse;
+    const double* change = reading.changes.data() + m * kArguments * colours;
+    for (Index c = 0; c < colours; ++c)
+      gains[c] += on_mean * change[c] + on_sd * change[colours + c];
+  }
+  return gains;
+}
+
+ODEVAR_ENTRY Eigen::MatrixXd PlainLikelihood::stencil(const Evaluation& each) const {
+  Eigen::MatrixXd sets = each.at.replicate(1, 1 + influence_.count());
+  for (Index k = 0; k < dimension(); ++k) {
+    if (influence_.colours[k] >= 0) sets(k, 1 + influence_.colours[k]) += each.gaps[k];
+  }
+  return sets;
 }
 #endif
 
