@@ -47,7 +47,9 @@ inline std::vector<Summit> pooled_summits(const Population& population, const As
                  ascents.unknowns, Objective::posterior_on_own_scales, ascents.workers);
   Ascent& ascent = pooled.under(
       pooled.solver_for(scattered(pooled.unknowns, count, key, pooled.workers), kRtol));
-  std::vector<Summit> summits = ascent.run(ascent.choose(count, key), {0.01, 40});
+  const auto appraise = [&](const std::vector<Spot*>& spots) { ascent.appraise(spots); };
+  std::vector<Summit> summits =
+      ascent.run(choose_starts(pooled.unknowns, appraise, count, key, pooled.workers), {0.01, 40});
   sort_by_height(summits);
   while (!summits.empty() && summits.back().height == -kInfinity) summits.pop_back();
   return summits;
