@@ -26,7 +26,11 @@ def spectra(times, wavelengths, prior):
     params = {"k1": "loguniform(0.6, 100)", "k2": "loguniform(0.01, 0.6)", "s": "uniform(0, 1)"}
     params |= {f"e{state}{j}": prior for j in range(w.size) for state in "ABC"}
     families = {f"y{j}": ov.Normal(f"eA{j}*A + eB{j}*B + eC{j}*C", "s") for j in range(w.size)}
-    return ov.Problem(CHAIN, ov.Data(t, dict(zip(families, y.T, strict=True))), families, params), t, y
+    return (
+        ov.Problem(CHAIN, ov.Data(t, dict(zip(families, y.T, strict=True))), families, params),
+        t,
+        y,
+    )
 
 
 def test_six_hundred_linear_unknowns_have_the_values_and_errors_of_least_squares():
@@ -105,7 +109,9 @@ def test_scales_offsets_and_noise_levels_end_where_scipy_does(case, objective):
         return law(np.exp(-p[0] * t), *p[1:]).logpdf(y).sum()
 
     def height(p):
-        log_prior = sum(prior.logpdf(value) for prior, value in zip(priors.values(), p, strict=True))
+        log_prior = sum(
+            prior.logpdf(value) for prior, value in zip(priors.values(), p, strict=True)
+        )
         return log_likelihood(p) + (objective == "posterior") * log_prior
 
     peak = np.exp(optimize.minimize(lambda u: -height(np.exp(u)), np.log(truth)).x)

@@ -161,7 +161,8 @@ ODEVAR_ENTRY std::vector<Summit> Ascent::run(std::vector<Start> starts,
       return found[i].height > -kInfinity && !settings.cuts_short(found[i]);
     });
     std::vector<Start> tops;
-    for (const Index i : ended) tops.push_back({found[i].at, starts[i].held, found[i].memo});
+    for (const Index i : ended)
+      tops.push_back({found[i].at, starts[i].held, found[i].memo, found[i].is_stiff});
     std::vector<Summit> checks = climb_in(linear, tops, brief), checked(found.size());
     for (std::size_t i = 0; i < ended.size(); ++i) checked[ended[i]] = std::move(checks[i]);
     std::size_t kept = 0;
@@ -175,7 +176,7 @@ ODEVAR_ENTRY std::vector<Summit> Ascent::run(std::vector<Start> starts,
       summit.iterations = iterations;
       summit.cost = cost;
       if (!revived) continue;
-      starts[kept] = {summit.at, starts[i].held, summit.memo};
+      starts[kept] = {summit.at, starts[i].held, summit.memo, summit.is_stiff};
       places[kept++] = places[i];
     }
     starts.resize(kept);

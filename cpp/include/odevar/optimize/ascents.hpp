@@ -48,7 +48,7 @@ class Ascents {
 
   // The same for points of any kind. It has no method, where each can find its own.
   SolverRequest open_solver_for(const Eigen::MatrixXd& values, double rtol) const {
-    return capped_solver(values, rtol, given.step > 0 || densities.typical_sets);
+    return capped_solver(values, rtol, !can_leave_method_open());
   }
 
   // What a search may cost if it is left to decide: most of a minute, and more with many unknowns,
@@ -93,6 +93,8 @@ class Ascents {
 
   SolverRequest capped_solver(const Eigen::MatrixXd& values, double rtol, bool needs_method) const;
 
+  bool can_leave_method_open() const;
+
   // With no method, each point finds its own.
   Ascent::InTurn in_turn(const SolverRequest& solver) const {
     if (solver.method) return {densities.under(solver)};
@@ -109,6 +111,13 @@ class Ascents {
 };
 
 #if ODEVAR_DEFINES(OPTIMIZE)
+// Not if a point has many solves of different kinds, nor if the model is too dense to factorise.
+ODEVAR_ENTRY bool Ascents::can_leave_method_open() const {
+  if (given.method || given.step > 0 || densities.typical_sets) return false;
+  const Model& model = densities.problem->experiments.front().model;
+  return detail::implicit_step_cost(*Anatomy::of(model)->rhs) < kInfinity;
+}
+
 ODEVAR_ENTRY void Ascents::remeasure(std::vector<Summit>& summits, double rtol) const {
   Eigen::MatrixXd values(unknowns.size(), Index(summits.size()));
   std::vector<detail::Evaluation> exact;
@@ -122,7 +131,7 @@ ODEVAR_ENTRY void Ascents::remeasure(std::vector<Summit>& summits, double rtol) 
   SolverRequest solver = given;
   if (solver.max_steps == 0) solver.max_steps = kLargestCap;
   if (solver.step == 0) solver.rtol = std::max(rtol, final_rtol());
-  if (densities.typical_sets)
+  if (!can_leave_method_open())
     solver.method =
         with_method(given, *densities.problem, typical_sets(values).points(), workers).method;
   for (const SolverRequest& next : with_stiff_fallback(solver, given)) {

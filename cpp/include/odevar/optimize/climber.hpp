@@ -5,13 +5,15 @@
 
 #include "odevar/optimize/surface.hpp"
 #include "odevar/optimize/trust_region.hpp"
+#include "odevar/posterior/in_turn.hpp"
 
 namespace odevar {
 
 struct Start {
   Eigen::VectorXd at;
-  int held = -1;       // a coordinate that must stay as it is
-  std::any memo = {};  // of the density, from a point nearby
+  int held = -1;          // a coordinate that must stay as it is
+  std::any memo = {};     // of the density, from a point nearby
+  bool is_stiff = false;  // as an Evaluation's
 };
 
 struct Summit;
@@ -36,6 +38,7 @@ struct Summit {
   int visits = 1;  // how many starts ended here
   std::any memo = {};
   double cost = 0;  // of the climb, as an Evaluation's
+  bool is_stiff = false;
 };
 
 inline bool ClimbSettings::cuts_short(const Summit& climb) const {
@@ -50,10 +53,12 @@ class Climber {
       : chart_(surface.chart),
         settings_(settings),
         held_(start.held),
-        is_frugal_(surface.density->has_dear_values()) {
+        is_frugal_(surface.density->has_dear_values()),
+        can_turn_implicit_(dynamic_cast<const detail::DensitiesInTurn*>(surface.density.get())) {
     const Chart& chart = chart_;
     summit_.at = here.at = chart.clamp(start.at);
     summit_.memo = here.density.memo = start.memo;
+    here.density.is_stiff = start.is_stiff;
     resolutions_.resize(chart.dimension());
     for (Index k = 0; k < chart.dimension(); ++k) {
       const Axis& axis = chart.axes[k];
@@ -71,7 +76,7 @@ class Climber {
     summit_.cost += here.density.cost;
     if (here.height == -kInfinity || !here.curvature.allFinite()) return finish(false);
     summit_.curvature = here.curvature;
-    if (summit_.height == -kInfinity) move_to(here);
+    if (summit_.height == -kInfinity || summit_.is_stiff != here.density.is_stiff) move_to(here);
     // Units that keep growing would let an unknown that hardly matters take wild steps.
     const double growth = summit_.iterations == 0 ? 1e4 : 2;
     for (Index k = 0; k < chart_.dimension(); ++k) {
@@ -144,6 +149,7 @@ class Climber {
     }
     heights_.push_back(summit_.height);
     ++summit_.iterations;
+    if (gain == 0 && has_false_slopes()) return turn_implicit();
     const double tolerance = settings_.tolerance + 1e-12 * std::abs(summit_.height);
     const bool is_top =
         gain < tolerance && expected_ < tolerance && (steps_[1].is_inside || gain == 0);
@@ -164,6 +170,21 @@ class Climber {
 
   // Of the radius, where one step was tried and made this share of the gain that was expected.
   static double growth_for(double share) { return share > 0.7 ? kSpread : share > 0.25 ? 1 : 0.5; }
+
+  // Where stability holds explicit steps back, they amplify the differences between neighbours. So
+  // a step that is too short for the surface to curve fails, though it promised much.
+  bool has_false_slopes() const {
+    constexpr double kShort = 0.01, kMuch = 0.1;
+    return can_turn_implicit_ && !here.density.is_stiff && steps_[0].step.norm() < kShort &&
+           expected_ > kMuch;
+  }
+
+  void turn_implicit() {
+    here.density.is_stiff = true;
+    radius_ = 1;
+    heights_.clear();
+    need = Need::expansion;
+  }
 
   Eigen::VectorXd units() const {
     Eigen::VectorXd units(chart_.dimension());
@@ -203,6 +224,7 @@ class Climber {
     summit_.height = spot.height;
     summit_.log_likelihood = spot.density.value + spot.density.penalty;
     summit_.memo = spot.density.memo;
+    summit_.is_stiff = spot.density.is_stiff;
   }
 
   double gain_over(std::size_t iterations) const {
@@ -219,6 +241,7 @@ class Climber {
   const ClimbSettings settings_;
   const int held_;
   const bool is_frugal_;  // it tries one step at a time
+  const bool can_turn_implicit_;
   Summit summit_;
   Quadratic model_;  // in units
   TrustStep steps_[kLengths];
