@@ -19,21 +19,23 @@ def random_directions(count, unknowns):
     return np.random.default_rng(2).choice([-1.0, 1.0], (count, unknowns))
 
 
-def compared(problem, point, gradient, directions):
+def compared(problem, point, gradient, directions, solver=TIGHT):
     """The gradient's largest relative error along these directions, and the differences' own."""
     found = []
     for shrinking in SHRINKINGS:
         with np.errstate(invalid="ignore"):
-            found.append(compared_at(shrinking * STEPS, problem, point, gradient, directions))
+            found.append(
+                compared_at(shrinking * STEPS, solver, problem, point, gradient, directions)
+            )
         if found[-1]["doubt"] < TOLERANCE / 10:
             break
     return min(found, key=lambda each: np.nan_to_num(each["doubt"], nan=np.inf))
 
 
-def compared_at(steps, problem, point, gradient, directions):
+def compared_at(steps, solver, problem, point, gradient, directions):
     """Richardson's rule on two pairs of central differences gives two values, and so a doubt."""
     tight = copy.copy(problem)  # `replace` would lower the problem again
-    tight.solver = TIGHT
+    tight.solver = solver
     values = np.array([np.ravel(value)[0] for value in point.values()])
     moves = directions * np.where(values == 0, SCALE_AT_ZERO, np.abs(values))
     sets = values + np.multiply.outer(np.outer([1, -1], steps), moves)

@@ -13,7 +13,8 @@ import timing
 from protocol import resident_mb, serve
 
 CELLS, DOSES, BATCH, DIRECTIONS = 2000, 10_000, 32, 2
-LIMIT_SECONDS = 120
+LIMIT_SECONDS = 300
+TIGHT = ov.Solver(rtol=1e-11, max_steps=10**8)  # implicit steps are slow for the doses
 
 
 def many_states(unknowns):
@@ -58,7 +59,7 @@ def prepare(request):
             megabytes.append(resident_mb("VmHWM") - before)
         along = differences.random_directions(DIRECTIONS, len(truth))
         found = {"megabytes": megabytes, "by_differences": np.any(gradient.by_differences)}
-        return found | differences.compared(problem, sets, gradient, along)
+        return found | differences.compared(problem, sets, gradient, along, TIGHT)
 
     return run
 
