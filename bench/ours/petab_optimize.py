@@ -60,9 +60,8 @@ def best_so_far(folder):
     """The objective under the search's coarse solver, as the checkpoint has it."""
     path = Path(folder, "optimize.checkpoint")
     states = read_checkpoint(path)[2].values() if path.exists() else []
-    return max(
-        (state["history"][-1][1] for state in states if "history" in state), default=-math.inf
-    )
+    histories = [state["history"].ravel() for state in states if "history" in state]
+    return max((history[-1] for history in histories if history.size), default=-math.inf)
 
 
 if __name__ == "__main__":
