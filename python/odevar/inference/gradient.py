@@ -20,7 +20,7 @@ from odevar.runtime.seeds import Seed, checked_seed
 from odevar.spec import ErrorSpec
 
 # Of the core's Slopes::Way.
-_BY_DIFFERENCES = 2
+_BY_DIFFERENCES, _OUT_OF_STEPS = 2, 3
 # Why, in the order of the core's Gradient::Obstacle.
 _REASONS = (
     "a rate is singular on the way, a switch is touched at no speed, or a steady state has no "
@@ -100,6 +100,11 @@ def gradient(
         found.notes.append(
             f"The derivatives of {inexact:,} of {count:,} sets are differences of neighbouring "
             f"solves, which cost more and have fewer digits: {_REASONS[core.obstacle()]}."
+        )
+    if unfinished := (ways == _OUT_OF_STEPS).sum():
+        found.notes.append(
+            f"The derivatives of {unfinished:,} of {count:,} sets are NaN, as the solver ran out of "
+            "steps. They can need more steps than the likelihood does: raise max_steps."
         )
     return found
 

@@ -244,3 +244,12 @@ def test_a_column_that_a_row_lacks_may_have_no_value_there():
     model = model_of({"x": "-k * x"}, {"x": 2}, define={"gain": "log(-1)"})
     problem = ov.Problem(model, data, observe, dict.fromkeys(at, ANY))
     check(problem, at, normal_slopes(lambda k, s: 2 * s * np.exp(-k * T), at))
+
+
+def test_slopes_that_need_more_steps_than_are_allowed_say_so():
+    model = ov.Model({"x": "a * cos(2000 * t)"}, {"x": 1})
+    problem = problem_of(model, ["a"], solver=ov.Solver("dopri5", rtol=1e-8, max_steps=200))
+    found = ov.gradient(problem, {"a": 0})
+    assert np.isfinite(ov.log_likelihood(problem, {"a": 0})[0])
+    assert np.isnan(found["a"][0])
+    assert "raise max_steps" in found.notes[0]
