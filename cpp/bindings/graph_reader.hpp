@@ -61,6 +61,15 @@ class GraphReader {
     return ids_[node];
   }
 
+  // 0.3 for 3 * 0.1, so that a step has happened at a time that is written so. The spec keeps the
+  // knot as given, since checkpoints hold its hash.
+  static double as_written(double knot) {
+    char digits[32];
+    std::snprintf(digits, sizeof digits, "%.15g", knot);
+    const double written = std::strtod(digits, nullptr);
+    return knot > written && knot - written <= 6 * kEpsilon * std::abs(knot) ? written : knot;
+  }
+
   int add(const int* node, double constant) {
     require(node[0] >= 0 && node[0] <= kRow, "a node has an unknown operation");
     if (node[0] == kRow) return graph_->row();
@@ -75,6 +84,10 @@ class GraphReader {
       require(node[2] >= 0 && node[2] < static_cast<int>(graph_->tables().size()),
               "a node reads an unknown table");
       return graph_->look_up(node[2], id(node[1]));
+    }
+    if (op == Op::less && (*graph_)[id(node[1])].op == Op::time && (*graph_)[id(node[2])].op == Op::constant) {
+      const int knot = graph_->constant(as_written((*graph_)[id(node[2])].value));
+      return graph_->apply(op, id(node[1]), knot);
     }
     const int count = operand_count(op);
     return graph_->apply(op, id(node[1]), count > 1 ? id(node[2]) : 0, count > 2 ? id(node[3]) : 0);

@@ -11,7 +11,7 @@ from odevar.definition.terms import Term, formula_of, is_list, term
 from odevar.exceptions import InputError
 from odevar.symbolic.array_functions import look_up
 from odevar.symbolic.formula import Formula
-from odevar.symbolic.graph import KNOT_SLACK, Table
+from odevar.symbolic.graph import Table
 from odevar.symbolic.parser import FUNCTIONS
 from odevar.symbolic.symbol import Symbol
 from odevar.symbolic.symbol_array import as_numbers, as_objects, as_traced, has_symbols
@@ -86,20 +86,12 @@ class Input:
             piece, (left, right) = heights[index], knots[index : index + 2]
             if self.kind == "linear":
                 piece = piece + (heights[index + 1] - piece) / (right - left) * (time - left)
-            else:
-                right = _as_written(right)
             result = (time < right).where(piece, result)
         return result if self.kind == "step" else (time < knots[0]).where(heights[0], result)
 
     def __repr__(self) -> str:
         span = f"{len(self.t)} values from t = {self.t[0]:g} to {self.t[-1]:g}"
         return f"Input({span}, kind={self.kind!r})"
-
-
-def _as_written(knot: float) -> float:
-    """0.3 for 3 * 0.1, so that the step has happened at a time that is written so."""
-    written = float(f"{knot:.15g}")
-    return written if 0 < knot - written <= KNOT_SLACK * abs(knot) else knot
 
 
 def _unmasked(t: Any, values: Any) -> tuple[Any, Any]:

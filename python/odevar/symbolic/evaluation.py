@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from odevar.symbolic.graph import ARITHMETIC, Graph
+from odevar.symbolic.graph import ARITHMETIC, KNOT_SLACK, Graph
+
+_BEFORE_A_KNOT = ["time", "constant"]
 
 
 class Point(NamedTuple):
@@ -31,7 +33,9 @@ def evaluate(
     with np.errstate(all="ignore"):
         for index in nodes:
             operation, operands, payload = graph.nodes[index]
-            if operation in ARITHMETIC:
+            if operation == "less" and [graph.nodes[i][0] for i in operands] == _BEFORE_A_KNOT:
+                values[index] = ARITHMETIC[operation](t, _as_written(values[operands[1]]))
+            elif operation in ARITHMETIC:
                 values[index] = ARITHMETIC[operation](*[values[operand] for operand in operands])
             elif operation == "constant":
                 values[index] = payload
@@ -45,3 +49,9 @@ def evaluate(
                 function = payload if operation == "table" else names[payload]
                 values[index] = function(values[operands[0]])
     return values
+
+
+def _as_written(knot: float) -> float:
+    """0.3 for 3 * 0.1, so that a step has happened at a time that is written so. As in the core."""
+    written = float(f"{knot:.15g}")
+    return written if 0 < knot - written <= KNOT_SLACK * abs(knot) else knot
