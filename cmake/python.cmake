@@ -24,6 +24,10 @@ foreach(isa IN LISTS instruction_sets)
   odevar_use_core(_core_${isa} ${isa} ${bindings})
   target_link_libraries(_core_${isa}-own PRIVATE pybind11::headers Python::Module)
   target_compile_definitions(_core_${isa}-own PRIVATE ODEVAR_MODULE=_core_${isa})
+  # The tests cannot load it. They still compile the code that is its own.
+  if(ODEVAR_TESTS AND NOT isa IN_LIST runnable_sets)
+    set_target_properties(_core_${isa} PROPERTIES EXCLUDE_FROM_ALL ON)
+  endif()
   # The bindings only convert arguments.
   target_compile_options(_core_${isa}-own PRIVATE $<$<NOT:$<CONFIG:Debug>>:-Og>)
 endforeach()

@@ -85,7 +85,8 @@ class GraphReader {
               "a node reads an unknown table");
       return graph_->look_up(node[2], id(node[1]));
     }
-    if (op == Op::less && (*graph_)[id(node[1])].op == Op::time && (*graph_)[id(node[2])].op == Op::constant) {
+    if (op == Op::less && (*graph_)[id(node[1])].op == Op::time &&
+        (*graph_)[id(node[2])].op == Op::constant) {
       const int knot = graph_->constant(as_written((*graph_)[id(node[2])].value));
       return graph_->apply(op, id(node[1]), knot);
     }

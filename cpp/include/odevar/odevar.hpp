@@ -17,6 +17,6 @@
 #include "odevar/optimize/quantity_profile.hpp"
 
 // It only defines what posterior/population.hpp declares.
-#if ODEVAR_DEFINES(POSTERIOR)
+#if ODEVAR_DEFINES(OPTIMIZE)
 #include "odevar/posterior/pooled.hpp"
 #endif

@@ -138,7 +138,7 @@ class ParticleFilter {
   Failure failure_;
 };
 
-#if ODEVAR_DEFINES(LIKELIHOOD)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY ParticleFilter::ParticleFilter(const Plan& plan, Points parameters,
                                             const FilterSettings& settings, Workers& workers,
                                             std::vector<double> scales)

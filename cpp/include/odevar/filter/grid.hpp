@@ -13,7 +13,7 @@ ODEVAR_ENTRY void evaluate_grid(const Problem& problem, const Solver& solver,
                                 const std::vector<double>& scales, Workers& workers,
                                 double* log_evidence);
 
-#if ODEVAR_DEFINES(LIKELIHOOD)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY void evaluate_grid(const Problem& problem, const Solver& solver,
                                 const MarkovError& error, Points parameters,
                                 const FilterSettings& settings, const std::vector<double>& shapes,

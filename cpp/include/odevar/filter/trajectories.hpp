@@ -73,7 +73,7 @@ inline void forecast_trajectories(const Problem& problem, Points points, const d
   });
 }
 
-#if ODEVAR_DEFINES(LIKELIHOOD)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY void draw_trajectories(const Plan& plan, Points points, std::uint64_t seed,
                                     Workers& workers, double* x, bool* capped) {
   require(!plan.markov(), "MarkovError leaves the solver's path as it is: use NoError");

@@ -62,7 +62,7 @@ class AccurateGradient {
   std::list<Entry> made_;
 };
 
-#if ODEVAR_DEFINES(GRADIENT)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY Slopes AccurateGradient::evaluate(Points points) {
   Slopes all(points.dimension, points.count);
   solve_in_turn(solvers_for(points), points,

@@ -4,7 +4,7 @@
 #include "odevar/gradient/differences.hpp"
 #include "odevar/problem/sets.hpp"
 
-#if ODEVAR_DEFINES(GRADIENT)
+#if ODEVAR_DEFINES(SOLVING)
 #include "odevar/gradient/exact_gradient.hpp"
 #endif
 
@@ -55,7 +55,7 @@ class Gradient {
   std::optional<Probe> probe_;
 };
 
-#if ODEVAR_DEFINES(GRADIENT)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY Gradient::Gradient(const Plan& plan, Workers& workers)
     : plan_(plan),
       workers_(workers),

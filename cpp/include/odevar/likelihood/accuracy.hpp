@@ -137,7 +137,7 @@ ODEVAR_ENTRY Explained explain(const Problem& problem, const SolversInTurn& solv
                                const ErrorModel& error, Points points, Workers& workers,
                                double* pointwise = nullptr);
 
-#if ODEVAR_DEFINES(LIKELIHOOD)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY Explained LikelihoodInTurn::explain(Points points, double* pointwise) {
   Explained all(points.count);
   points.dimension =

@@ -106,7 +106,7 @@ class PairedSolves final : public StepListener {
 ODEVAR_ENTRY std::vector<Amplification> amplifications(const Problem& problem, const Solver& solver,
                                                        Points sets, Workers& workers);
 
-#if ODEVAR_DEFINES(LIKELIHOOD)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY std::vector<Amplification> amplifications(const Problem& problem, const Solver& solver,
                                                        Points sets, Workers& workers) {
   constexpr Index kPairs = detail::PairedSolves::kPairs;

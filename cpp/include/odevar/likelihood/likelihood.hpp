@@ -134,7 +134,7 @@ class Likelihood {
   PerThread<Block<RelayWalker>> relays_;
 };
 
-#if ODEVAR_DEFINES(LIKELIHOOD)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY void Likelihood::evaluate(Points points, std::uint64_t key,
                                        const LikelihoodOutput& output, Index first_number) {
   require(points.dimension == plan_.dimension(), "the likelihood needs a value for each parameter");

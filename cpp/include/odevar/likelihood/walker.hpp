@@ -86,7 +86,7 @@ class Walker {
   bool keeps_moments_ = false;
 };
 
-#if ODEVAR_DEFINES(LIKELIHOOD)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY Walker::Walker(const Plan& plan, Index experiment)
     : observations_(plan.problem.experiments[experiment].observations),
       grid_(plan.grids[experiment]),

@@ -139,7 +139,7 @@ class Anatomy {
   Lazy<FunctionPtr> strict_rates_, rounding_, diagonal_;
 };
 
-#if ODEVAR_DEFINES(MODEL)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY Anatomy::Anatomy(const Model& model) : rhs(model.rhs), sources_(sources_of(model)) {
   const auto graph = std::make_shared<Graph>();
   const Expression* given = model.rhs->expression();

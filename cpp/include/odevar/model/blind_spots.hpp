@@ -208,7 +208,7 @@ class BlindSpots {
   Lazy<FunctionPtr> unseen_;
 };
 
-#if ODEVAR_DEFINES(MODEL)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY FunctionPtr BlindSpots::make_unseen() const {
   const auto graph = std::make_shared<Graph>(*rates_.graph);
   const std::vector<int> order = graph->schedule(rates_.outputs);

@@ -208,7 +208,7 @@ struct Expression {
   std::vector<int> outputs;
 };
 
-#if ODEVAR_DEFINES(MODEL)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY int Graph::apply(Op op, int a, int b, int c) {
   const std::array<int, 3> operands = {a, b, c};
   if (const int folded = fold(op, operands); folded >= 0) return folded;

@@ -152,7 +152,7 @@ class Tape final : public Function {
   Lazy<FunctionPtr> time_slope_;
 };
 
-#if ODEVAR_DEFINES(MODEL)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY Tape::Tape(std::shared_ptr<const Graph> graph, std::vector<int> outputs)
     : expression_{std::move(graph), std::move(outputs)},
       program_(Compiler::compile(*expression_.graph, expression_.outputs)),

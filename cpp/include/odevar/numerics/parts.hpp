@@ -5,14 +5,10 @@
 // translation unit whose ODEVAR_PART names that part compiles it.
 #pragma once
 
-#define ODEVAR_PART_MODEL 1
-#define ODEVAR_PART_SOLVER 2
-#define ODEVAR_PART_LIKELIHOOD 3
-#define ODEVAR_PART_GRADIENT 4
-#define ODEVAR_PART_POSTERIOR 5
-#define ODEVAR_PART_OPTIMIZE 6
-#define ODEVAR_PART_SAMPLER 7
-#define ODEVAR_PART_OPTIMUM 8
+// They are few, as each must read the headers again.
+#define ODEVAR_PART_SOLVING 1   // up to the likelihood, its gradient and the filter
+#define ODEVAR_PART_OPTIMIZE 2  // with the posterior
+#define ODEVAR_PART_SAMPLER 3   // with the whole fit
 
 #ifdef ODEVAR_COMPILED
 #define ODEVAR_ENTRY

@@ -127,7 +127,7 @@ class RowDensity {
   std::optional<Conditioner> conditioner_;
 };
 
-#if ODEVAR_DEFINES(LIKELIHOOD)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY void RowDensity::evaluate(const Observation& observation, const Forecast& forecast,
                                        RowsView sigma, Index packs, Pack* log_density) {
   if (observation.whitening || shares_states_) {

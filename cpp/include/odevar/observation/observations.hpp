@@ -75,7 +75,7 @@ struct Observations {
   static void whiten(Observation& row, const Eigen::MatrixXd& covariance, Whitenings& known);
 };
 
-#if ODEVAR_DEFINES(LIKELIHOOD)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY void Observations::whiten(Observation& row, const Eigen::MatrixXd& covariance,
                                        Whitenings& known) {
   require(row.plain_normal, "a covariance goes with uncensored Normal columns only");

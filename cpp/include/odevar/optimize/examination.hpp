@@ -26,7 +26,7 @@ ODEVAR_ENTRY OptimumReport examine(Ascents& ascents, const std::vector<Summit>& 
 // What an accurate solver gains by leaving the best fit of a coarse one that the problem names.
 ODEVAR_ENTRY double gain_if_accurate(const Ascents& ascents, const Eigen::VectorXd& best);
 
-#if ODEVAR_DEFINES(OPTIMUM)
+#if ODEVAR_DEFINES(OPTIMIZE)
 namespace detail {
 
 // The point that lies `reach` sds from `best` in unknown k. The unknowns that can follow it on the

@@ -15,7 +15,7 @@ ODEVAR_ENTRY std::vector<LikelihoodProfile> profiles(Ascents& ascents,
                                                      const Uncertainty& uncertainty,
                                                      const std::vector<int>& indices);
 
-#if ODEVAR_DEFINES(OPTIMUM)
+#if ODEVAR_DEFINES(OPTIMIZE)
 namespace detail {
 
 // Where a climb has ended, as a point of a profile.

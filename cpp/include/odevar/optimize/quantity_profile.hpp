@@ -11,7 +11,7 @@ ODEVAR_ENTRY LikelihoodProfile profile_of(Ascents& ascents, const std::vector<Su
                                           const Uncertainty& uncertainty,
                                           const QuantityMap& quantity);
 
-#if ODEVAR_DEFINES(OPTIMUM)
+#if ODEVAR_DEFINES(OPTIMIZE)
 namespace detail {
 
 // A quantity as a coordinate: its logarithm, if it has one sign all over the priors.

@@ -18,7 +18,7 @@ ODEVAR_ENTRY std::vector<Summit> separate_optima(Ascents& ascents,
                                                  const std::vector<Summit>& summits,
                                                  const Uncertainty& uncertainty);
 
-#if ODEVAR_DEFINES(OPTIMUM)
+#if ODEVAR_DEFINES(OPTIMIZE)
 namespace detail {
 
 // Looks for paths between pairs of points, all at once. Points are in the logged chart.

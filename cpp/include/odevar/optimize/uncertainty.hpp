@@ -74,7 +74,7 @@ inline SolverRequest roaming_solver(const Ascents& ascents, const Eigen::VectorX
 
 }  // namespace detail
 
-#if ODEVAR_DEFINES(OPTIMUM)
+#if ODEVAR_DEFINES(OPTIMIZE)
 ODEVAR_ENTRY Uncertainty uncertainty_of(const Eigen::MatrixXd& information,
                                         const Eigen::VectorXd& spans,
                                         const Eigen::MatrixXd& slopes) {

@@ -125,7 +125,7 @@ class LawBlocks {
 
 }  // namespace detail
 
-#if ODEVAR_DEFINES(POSTERIOR)
+#if ODEVAR_DEFINES(OPTIMIZE)
 ODEVAR_ENTRY Priors JointPrior::priors() const {
   const auto whole = std::make_shared<const JointPrior>(*this);
   const auto needs_caller = [whole](Index first, Index count) {

@@ -63,7 +63,7 @@ inline const Rows& evaluate_on(FunctionBlock& tape, const Rows& block) {
   return tape(block.data(), block.data());
 }
 
-#if ODEVAR_DEFINES(POSTERIOR)
+#if ODEVAR_DEFINES(OPTIMIZE)
 ODEVAR_ENTRY Law::Law(const Conditional& of, int number, QuantileTable table)
     : kind(of.kind), row(number), table_(std::move(table)) {
   using Kind = Conditional::Kind;

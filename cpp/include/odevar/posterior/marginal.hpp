@@ -309,7 +309,7 @@ inline Densities tried_on_busiest(const Population& population, decltype(Densiti
   return {std::move(under), &busiest.problem, typical_sets};
 }
 
-#if ODEVAR_DEFINES(POSTERIOR)
+#if ODEVAR_DEFINES(OPTIMIZE)
 ODEVAR_ENTRY Densities marginal_likelihoods(const Population& population,
                                             const SolverRequest& given, const ErrorModel& error,
                                             Workers& workers) {

@@ -75,7 +75,7 @@ class Pooled final : public LogDensity {
   std::deque<SubjectLikelihood> subjects_;
 };
 
-#if ODEVAR_DEFINES(POSTERIOR)
+#if ODEVAR_DEFINES(OPTIMIZE)
 ODEVAR_ENTRY Densities pooled_likelihoods(const Population& population, const ErrorModel& error,
                                           Workers& workers) {
   return tried_on_busiest(population, [&population, error, &workers](const SolverRequest& solver) {

@@ -66,7 +66,7 @@ class PriorDensity final : public LogDensity {
   std::vector<Index> external_;
 };
 
-#if ODEVAR_DEFINES(POSTERIOR)
+#if ODEVAR_DEFINES(OPTIMIZE)
 ODEVAR_ENTRY void PriorDensity::evaluate(const Batch& batch, int order, Weighting weighting) {
   const Index d = dimension(), count = Index(batch.size());
   if (count == 0) return;

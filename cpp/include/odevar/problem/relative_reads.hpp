@@ -14,7 +14,7 @@ namespace odevar::detail {
 // quantity. Null if there are none. The means of counts are among them if `with_counts`.
 ODEVAR_ENTRY FunctionPtr relative_reads(const Problem& problem, bool with_counts);
 
-#if ODEVAR_DEFINES(LIKELIHOOD)
+#if ODEVAR_DEFINES(SOLVING)
 // Whether a node is next to nothing, given whether its operands are.
 inline Symbol vanishes(Graph& graph, const Node& node, const std::vector<Symbol>& known) {
   const auto operand = [&](int i) { return known[node.operands[i]]; };

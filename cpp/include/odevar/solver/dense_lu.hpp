@@ -88,7 +88,7 @@ class DenseLu {
   std::vector<const Rows*> factors_;
 };
 
-#if ODEVAR_DEFINES(SOLVER)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY void DenseLu::factor(const Sparsity& sparsity, const Pack* shift,
                                   const Rows& jacobian) {
   const Index count = jacobian.packs() * kPack;

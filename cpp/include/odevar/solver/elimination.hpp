@@ -135,7 +135,7 @@ class Elimination {
   std::vector<std::map<int, int>> filled_;  // each row's columns, with their sources
 };
 
-#if ODEVAR_DEFINES(SOLVER)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY Elimination::Elimination(const Sparsity& sparsity)
     : pattern(sparsity), filled_(sparsity.rows()) {
   for (int row = 0; row < sparsity.rows(); ++row) {

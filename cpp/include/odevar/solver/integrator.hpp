@@ -211,7 +211,7 @@ class Integrator {
   Index work_since_check_ = 0;
 };
 
-#if ODEVAR_DEFINES(SOLVER)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY Integrator::Integrator(const Model& model, const TimeGrid& grid, const Solver& solver,
                                     const StepNeeds& needs)
     : model_(model),

@@ -343,7 +343,7 @@ class LaneSolver {
   Index work_since_check_ = 0;
 };
 
-#if ODEVAR_DEFINES(SOLVER)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY std::unique_ptr<Stepper> make_stepper(const Function& rhs, const Solver& solver,
                                                    const StepNeeds& needs) {
   if (solver.method == Method::rosenbrock)

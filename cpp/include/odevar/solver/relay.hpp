@@ -212,7 +212,7 @@ class Relay {
   Lanes busy_, waiting_, fresh_, entering_, disturbed_, jumping_, left_, alike_;
 };
 
-#if ODEVAR_DEFINES(SOLVER)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY Relay::Relay(const Model& model, const TimeGrid& grid, const Solver& solver,
                           const StepNeeds& needs, Index lanes)
     : model_(model),

@@ -153,7 +153,7 @@ class TimeGrid {
   Index steps_ = 0;
 };
 
-#if ODEVAR_DEFINES(SOLVER)
+#if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY TimeGrid::TimeGrid(const Model& model, std::vector<double> times, const Solver& solver,
                                 const StepNeeds& needs)
     : t0_(first_time(model, times)),

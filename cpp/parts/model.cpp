@@ -1,2 +1,0 @@
-#define ODEVAR_PART ODEVAR_PART_MODEL
-#include "odevar/model/anatomy.hpp"

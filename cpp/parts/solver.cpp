@@ -1,2 +1,0 @@
-#define ODEVAR_PART ODEVAR_PART_SOLVER
-#include "odevar/solver/relay.hpp"
