@@ -103,8 +103,8 @@ def gradient(
         )
     if unfinished := (ways == _OUT_OF_STEPS).sum():
         found.notes.append(
-            f"The derivatives of {unfinished:,} of {count:,} sets are NaN, as the solver ran out of "
-            "steps. They can need more steps than the likelihood does: raise max_steps."
+            f"The derivatives of {unfinished:,} of {count:,} sets are NaN, as the solver ran out "
+            "of steps. They can need more steps than the likelihood does: raise max_steps."
         )
     return found
 
