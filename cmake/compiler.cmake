@@ -42,6 +42,8 @@ function(odevar_configure_binary target isa)
   # -O3 and link-time optimisation cost compile time, and the hot loops are vectorised by hand.
   target_compile_options(${target} PRIVATE ${isa_flags} $<$<NOT:$<CONFIG:Debug>>:-O2>
                          -fno-math-errno -Wall -Wextra $<$<BOOL:${ODEVAR_WERROR}>:-Werror>)
+  # GCC otherwise spends seconds collecting its own garbage.
+  target_compile_options(${target} PRIVATE $<$<CXX_COMPILER_ID:GNU>:--param=ggc-min-heapsize=1000000>)
   # Eigen is off the hot path. Its own threads would make results depend on the thread count.
   target_compile_definitions(${target} PRIVATE EIGEN_DONT_VECTORIZE EIGEN_DONT_PARALLELIZE
                              $<$<NOT:$<CONFIG:Debug>>:NDEBUG>)
@@ -56,13 +58,17 @@ endfunction()
 
 # Compiles the further arguments against the core for `isa`, which is built once for all that use it. Their
 # options go on the target `${target}-own`. Of an inline function that both hold, the linker keeps
-# the first copy, so the core's objects, which are fully optimised, come first.
+# the first copy, so the core's objects come first, and among those the fully optimised.
 function(odevar_use_core target isa)
   if(NOT TARGET odevar-core-${isa})
-    file(GLOB parts CONFIGURE_DEPENDS "${PROJECT_SOURCE_DIR}/cpp/parts/*.cpp")
+    set(parts solving.cpp sampler.cpp optimize.cpp)
+    list(TRANSFORM parts PREPEND "${PROJECT_SOURCE_DIR}/cpp/parts/")
     add_library(odevar-core-${isa} OBJECT EXCLUDE_FROM_ALL ${parts})
     odevar_configure_binary(odevar-core-${isa} ${isa})
     target_compile_definitions(odevar-core-${isa} PUBLIC ODEVAR_COMPILED)
+    # The optimiser spends its time in the solver, and has the most code.
+    set_source_files_properties("${PROJECT_SOURCE_DIR}/cpp/parts/optimize.cpp" PROPERTIES
+                                COMPILE_OPTIONS "$<$<NOT:$<CONFIG:Debug>>:-O1;-finline-small-functions>")
     set_target_properties(odevar-core-${isa} PROPERTIES POSITION_INDEPENDENT_CODE ON)
   endif()
   add_library(${target}-own OBJECT EXCLUDE_FROM_ALL ${ARGN})

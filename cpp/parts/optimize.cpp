@@ -1,5 +1,4 @@
 #define ODEVAR_PART ODEVAR_PART_OPTIMIZE
-#include "odevar/fitting/around_optimum.hpp"
 #include "odevar/optimize/examination.hpp"
 #include "odevar/optimize/modes.hpp"
 #include "odevar/optimize/optimum.hpp"

@@ -1,2 +1,3 @@
 #define ODEVAR_PART ODEVAR_PART_SAMPLER
 #include "odevar/fit.hpp"
+#include "odevar/fitting/around_optimum.hpp"

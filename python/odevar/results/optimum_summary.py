@@ -21,7 +21,8 @@ _HEADER = ("parameter", "estimate", "sd", "determined")
 _MOST_MODES, _MOST_COLUMNS = 8, 5  # in the table of modes
 _MARGINAL = (
     "That is the marginal likelihood: each subject's own unknowns are summed out by Laplace's "
-    "approximation. Their most probable values are in .params and .to_frame()."
+    "approximation. Their most probable values are in .params and .to_frame(). The starts keep "
+    "to where the priors and the pooled data point; with more `starts`, other optima are tried too."
 )
 
 

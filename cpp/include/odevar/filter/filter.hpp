@@ -49,24 +49,7 @@ class ParticleFilter {
 
   // Writes the parameters of the equally weighted final particles, (parameters, particles), and
   // returns how many sets are distinct.
-  Index final_parameters(double* draws) {
-    require(done() && first().alive(), "the filter has no final particles");
-    const Points& points = population_.parameters;
-    const auto origin = [&](Index i) {
-      return population_.shares_one_solve() ? 0 : first().origins[first().parent(i)];
-    };
-    std::atomic<Index> distinct{0};
-    workers_.for_each(chunks(), [&](Index chunk, int) {
-      Index new_here = 0;
-      for (Index i = chunk * kChunk; i < chunk * kChunk + first().weights.chunk_size(chunk); ++i) {
-        new_here += i == 0 || origin(i) != origin(i - 1);
-        for (Index k = 0; k < points.dimension; ++k)
-          draws[k * settings_.particles + i] = points(k, origin(i));
-      }
-      distinct += new_here;
-    });
-    return distinct;
-  }
+  Index final_parameters(double* draws);
 
  private:
   void check(const Points& parameters, const std::vector<double>& scales) const {
@@ -178,6 +161,25 @@ ODEVAR_ENTRY void ParticleFilter::advance() {
     if (cloud.resampled) resample(cloud);
   }
   move_to_next_row();
+}
+
+ODEVAR_ENTRY Index ParticleFilter::final_parameters(double* draws) {
+  require(done() && first().alive(), "the filter has no final particles");
+  const Points& points = population_.parameters;
+  const auto origin = [&](Index i) {
+    return population_.shares_one_solve() ? 0 : first().origins[first().parent(i)];
+  };
+  std::atomic<Index> distinct{0};
+  workers_.for_each(chunks(), [&](Index chunk, int) {
+    Index new_here = 0;
+    for (Index i = chunk * kChunk; i < chunk * kChunk + first().weights.chunk_size(chunk); ++i) {
+      new_here += i == 0 || origin(i) != origin(i - 1);
+      for (Index k = 0; k < points.dimension; ++k)
+        draws[k * settings_.particles + i] = points(k, origin(i));
+    }
+    distinct += new_here;
+  });
+  return distinct;
 }
 #endif
 

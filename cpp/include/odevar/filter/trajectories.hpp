@@ -22,56 +22,17 @@ ODEVAR_ENTRY void draw_trajectories(const Plan& plan, Points points, std::uint64
                                     Workers& workers, double* x, bool* capped = nullptr);
 
 // The same, where a set that runs out of steps passes to the next solver.
-inline void draw_trajectories(const Problem& problem, const SolversInTurn& solvers,
-                              const ErrorModel& error, Points points, std::uint64_t seed,
-                              Workers& workers, double* x, bool* capped) {
-  bool is_first = true;
-  solve_in_turn(solvers, points,
-                [&](const Solver& solver, Points some, const std::vector<Index>& which) {
-                  const Plan plan(problem, solver, error);
-                  if (std::exchange(is_first, false)) {
-                    draw_trajectories(plan, some, seed, workers, x, capped);
-                  } else {
-                    std::vector<double> part(problem.rows() * problem.states() * some.count);
-                    const auto again = std::make_unique<bool[]>(some.count);
-                    draw_trajectories(plan, some, seed ^ 1, workers, part.data(), again.get());
-                    scatter(part, which, points.count, x);
-                    for (Index i = 0; i < some.count; ++i) capped[which[i]] = again[i];
-                  }
-                  return those(points.count, [&](Index i) { return capped[i]; });
-                });
-}
+ODEVAR_ENTRY void draw_trajectories(const Problem& problem, const SolversInTurn& solvers,
+                                    const ErrorModel& error, Points points, std::uint64_t seed,
+                                    Workers& workers, double* x, bool* capped);
 
 // One path of sigma for each set, from the smoother of a filter that is run for that set alone.
 ODEVAR_ENTRY void draw_sigma_paths(const Plan& plan, Points points, FilterSettings settings,
                                    Workers& workers, double* sigma);
 
 // The arguments of each column's family, as Observations::arguments orders them, at states `x`.
-inline void forecast_trajectories(const Problem& problem, Points points, const double* x,
-                                  Workers& workers, double* arguments) {
-  require(points.dimension == problem.parameters, "a forecast needs a value for each parameter");
-  const Index states = problem.states();
-  workers.for_each(divide_up(points.count, kTile), [&](Index tile, int) {
-    const Index first = tile * kTile, used = std::min<Index>(kTile, points.count - first);
-    Rows parameters, block;
-    points.load(first, used, kTilePacks, parameters);
-    const double* source = x;
-    double* target = arguments + first;
-    for (const Experiment& experiment : problem.experiments) {
-      Forecaster forecaster(experiment.observations, false);
-      forecaster.bind(parameters);
-      Index row = 0;
-      for (double time : experiment.observations.times) {
-        Points{source, states, points.count, points.count}.load(first, used, kTilePacks, block);
-        const Forecast forecast = forecaster.forecast(time, row++, block);
-        for (Index i = 0; i < 3 * forecast.columns; ++i, target += points.count) {
-          std::copy_n(lanes(forecast.arguments.data + i * kTilePacks), used, target);
-        }
-        source += states * points.count;
-      }
-    }
-  });
-}
+ODEVAR_ENTRY void forecast_trajectories(const Problem& problem, Points points, const double* x,
+                                        Workers& workers, double* arguments);
 
 #if ODEVAR_DEFINES(SOLVING)
 ODEVAR_ENTRY void draw_trajectories(const Plan& plan, Points points, std::uint64_t seed,
@@ -127,6 +88,52 @@ ODEVAR_ENTRY void draw_sigma_paths(const Plan& plan, Points points, FilterSettin
     const Index chosen = static_cast<Index>(scramble(own.seed) % std::uint64_t(own.particles));
     for (Index i = 0; i < rows * states; ++i)
       sigma[i * points.count + set] = paths[i * own.particles + chosen];
+  });
+}
+
+ODEVAR_ENTRY void draw_trajectories(const Problem& problem, const SolversInTurn& solvers,
+                                    const ErrorModel& error, Points points, std::uint64_t seed,
+                                    Workers& workers, double* x, bool* capped) {
+  bool is_first = true;
+  solve_in_turn(solvers, points,
+                [&](const Solver& solver, Points some, const std::vector<Index>& which) {
+                  const Plan plan(problem, solver, error);
+                  if (std::exchange(is_first, false)) {
+                    draw_trajectories(plan, some, seed, workers, x, capped);
+                  } else {
+                    std::vector<double> part(problem.rows() * problem.states() * some.count);
+                    const auto again = std::make_unique<bool[]>(some.count);
+                    draw_trajectories(plan, some, seed ^ 1, workers, part.data(), again.get());
+                    scatter(part, which, points.count, x);
+                    for (Index i = 0; i < some.count; ++i) capped[which[i]] = again[i];
+                  }
+                  return those(points.count, [&](Index i) { return capped[i]; });
+                });
+}
+
+ODEVAR_ENTRY void forecast_trajectories(const Problem& problem, Points points, const double* x,
+                                        Workers& workers, double* arguments) {
+  require(points.dimension == problem.parameters, "a forecast needs a value for each parameter");
+  const Index states = problem.states();
+  workers.for_each(divide_up(points.count, kTile), [&](Index tile, int) {
+    const Index first = tile * kTile, used = std::min<Index>(kTile, points.count - first);
+    Rows parameters, block;
+    points.load(first, used, kTilePacks, parameters);
+    const double* source = x;
+    double* target = arguments + first;
+    for (const Experiment& experiment : problem.experiments) {
+      Forecaster forecaster(experiment.observations, false);
+      forecaster.bind(parameters);
+      Index row = 0;
+      for (double time : experiment.observations.times) {
+        Points{source, states, points.count, points.count}.load(first, used, kTilePacks, block);
+        const Forecast forecast = forecaster.forecast(time, row++, block);
+        for (Index i = 0; i < 3 * forecast.columns; ++i, target += points.count) {
+          std::copy_n(lanes(forecast.arguments.data + i * kTilePacks), used, target);
+        }
+        source += states * points.count;
+      }
+    }
   });
 }
 #endif

@@ -19,7 +19,7 @@ struct PlausibleSets {
 ODEVAR_ENTRY PlausibleSets plausible_sets(Ascents& ascents, const std::vector<Summit>& modes,
                                           const Uncertainty& uncertainty, std::uint64_t seed);
 
-#if ODEVAR_DEFINES(OPTIMIZE)
+#if ODEVAR_DEFINES(SAMPLER)
 namespace detail {
 
 // A prior with the same bounds and scale, which is flat wherever the data have a say. Towards an

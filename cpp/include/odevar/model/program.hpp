@@ -41,7 +41,6 @@ class Compiler {
     Node node;
     int uses = 0;
     int output = -1;
-    int depth = 0;  // in its window
     bool fused_away = false;
     Slot slot = {};
   };
@@ -58,7 +57,7 @@ class Compiler {
       values_[outputs[row]].output = static_cast<int>(row);
     }
     for (int id : order) fuse(values_[id].node);
-    for (int id : regrouped(order)) emit(values_[id], graph);
+    for (int id : order) emit(values_[id], graph);
     for (int row = 0; row < static_cast<int>(outputs.size()); ++row) {
       const Value& value = values_[outputs[row]];
       const Slot slot = value.slot;
@@ -92,33 +91,6 @@ class Compiler {
         node.operands = {inner.node.operands[0], inner.node.operands[1], node.operands[1 - side]};
       }
     }
-  }
-
-  // Within short windows, puts independent instructions side by side, and equal operations
-  // together. The processor then overlaps them, and foresees the interpreter's branches.
-  std::vector<int> regrouped(const std::vector<int>& order) {
-    const std::size_t kWindow = getenv("WIN") ? atoi(getenv("WIN")) : 1;
-    std::vector<int> sorted, body;
-    for (int id : order) {
-      const Value& value = values_[id];
-      if (value.fused_away) continue;
-      (value.node.varies() && operand_count(value.node.op) > 0 ? body : sorted).push_back(id);
-    }
-    for (std::size_t first = 0; first < body.size(); first += kWindow) {
-      std::vector<std::array<int, 3>> window;
-      for (std::size_t i = first; i < std::min(first + kWindow, body.size()); ++i) {
-        Value& value = values_[body[i]];
-        for (int k = 0; k < operand_count(value.node.op); ++k)
-          value.depth = std::max(value.depth, values_[value.node.operands[k]].depth + 1);
-        window.push_back({value.depth, int(value.node.op), int(i)});
-      }
-      std::sort(window.begin(), window.end());
-      for (const auto& [depth, op, i] : window) {
-        sorted.push_back(body[i]);
-        values_[body[i]].depth = 0;
-      }
-    }
-    return sorted;
   }
 
   void emit(Value& value, const Graph& graph) {

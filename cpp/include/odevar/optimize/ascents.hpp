@@ -54,7 +54,7 @@ class Ascents {
   // What a search may cost if it is left to decide: most of a minute, and more with many unknowns,
   // as the cost of an iteration, their number, and the number of optima all grow with them.
   double usual_cost() const {
-    constexpr double kLeast = 40e9, kMost = 2500e9, kFewUnknowns = 50;
+    constexpr double kLeast = 35e9, kMost = 2500e9, kFewUnknowns = 50;
     return std::clamp(kLeast * std::pow(double(unknowns.size()) / kFewUnknowns, 4), kLeast, kMost);
   }
 

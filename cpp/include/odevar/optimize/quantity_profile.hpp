@@ -79,7 +79,8 @@ ODEVAR_ENTRY LikelihoodProfile profile_of(Ascents& ascents, const std::vector<Su
   constexpr double kSlack = 0.2, kMostSlack = 0.02;
   // A climb's tolerance leaves this many slacks to the target. One that lags more is held back.
   constexpr double kLeastLag = 0.05;
-  constexpr double kTight = 1e-3;  // the slack that then pulls it on, beside the usual one
+  // The slack that then pulls it on, beside the usual one: hard enough to cross a fall of 1e7.
+  constexpr double kTight = 1e-5;
   const Index d = ascents.unknowns.size();
   std::vector<Summit> seeds = detail::seeds_among(summits, uncertainty, d);
   const Eigen::VectorXd& best = summits[0].at;

@@ -21,26 +21,7 @@ class Ancestry {
 
   // Replaces each time's particles by the ancestors of those alive `lag` observations later, or
   // at the first resampling after that, where the weights are equal.
-  void smooth(Index lag, Workers& workers) {
-    const Index times = static_cast<Index>(ancestors_.size());
-    std::vector<Ancestor> lineage(particles_);
-    std::vector<double> picked(particles_);
-    Index horizon = -1, traced_to = 0;
-    for (Index time = times - 1; time >= 0; --time) {
-      Index wanted = time + std::min(lag, times - 1 - time);
-      while (wanted < times - 1 && ancestors_[wanted].empty()) ++wanted;
-      if (wanted != horizon) {
-        std::iota(lineage.begin(), lineage.end(), 0);
-        traced_to = (horizon = wanted) + 1;
-      }
-      while (traced_to > time) trace_back(ancestors_[--traced_to], lineage, workers);
-      for (Index state = 0; state < states_; ++state) {
-        double* values = sigma(time, state);
-        gather(values, lineage.data(), particles_, picked.data());
-        std::copy(picked.begin(), picked.end(), values);
-      }
-    }
-  }
+  void smooth(Index lag, Workers& workers);
 
  private:
   void trace_back(const std::vector<Ancestor>& ancestors, std::vector<Ancestor>& lineage,
@@ -56,5 +37,28 @@ class Ancestry {
   double* paths_;
   std::vector<std::vector<Ancestor>> ancestors_;  // empty where there was no resampling
 };
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY void Ancestry::smooth(Index lag, Workers& workers) {
+  const Index times = static_cast<Index>(ancestors_.size());
+  std::vector<Ancestor> lineage(particles_);
+  std::vector<double> picked(particles_);
+  Index horizon = -1, traced_to = 0;
+  for (Index time = times - 1; time >= 0; --time) {
+    Index wanted = time + std::min(lag, times - 1 - time);
+    while (wanted < times - 1 && ancestors_[wanted].empty()) ++wanted;
+    if (wanted != horizon) {
+      std::iota(lineage.begin(), lineage.end(), 0);
+      traced_to = (horizon = wanted) + 1;
+    }
+    while (traced_to > time) trace_back(ancestors_[--traced_to], lineage, workers);
+    for (Index state = 0; state < states_; ++state) {
+      double* values = sigma(time, state);
+      gather(values, lineage.data(), particles_, picked.data());
+      std::copy(picked.begin(), picked.end(), values);
+    }
+  }
+}
+#endif
 
 }  // namespace odevar

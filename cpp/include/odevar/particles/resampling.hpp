@@ -41,21 +41,7 @@ class Resampler {
   explicit Resampler(Resampling scheme = Resampling::systematic) : scheme_(scheme) {}
 
   // Some weight must be positive. Leaves the weights equal.
-  void resample(Weights& weights, std::uint64_t key, Workers& workers, Ancestor* ancestors) {
-    const Index chunks = static_cast<Index>(weights.chunks().size());
-    if (scheme_ == Resampling::systematic) {
-      // The offset keeps clear of 0 and 1 by more than the rounding error of the sums.
-      const double uniform = static_cast<double>(scramble(key) >> 48);
-      place_chunks(weights, (uniform + 0.5) * 0x1p-16, static_cast<double>(weights.count()));
-      workers.for_each(chunks,
-                       [&](Index chunk, int) { place_offspring(weights, chunk, ancestors); });
-    } else {
-      place_chunks(weights, 0, draw_spacings(weights, key, workers));
-      workers.for_each(chunks,
-                       [&](Index chunk, int) { find_ancestors(weights, chunk, ancestors); });
-    }
-    weights.make_equal();
-  }
+  void resample(Weights& weights, std::uint64_t key, Workers& workers, Ancestor* ancestors);
 
  private:
   // Lays the weights end to end on [offset, offset + length].
@@ -164,5 +150,22 @@ class Resampler {
   std::vector<double> starts_, units_, spacing_starts_;
   Rows spacings_;
 };
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY void Resampler::resample(Weights& weights, std::uint64_t key, Workers& workers,
+                                      Ancestor* ancestors) {
+  const Index chunks = static_cast<Index>(weights.chunks().size());
+  if (scheme_ == Resampling::systematic) {
+    // The offset keeps clear of 0 and 1 by more than the rounding error of the sums.
+    const double uniform = static_cast<double>(scramble(key) >> 48);
+    place_chunks(weights, (uniform + 0.5) * 0x1p-16, static_cast<double>(weights.count()));
+    workers.for_each(chunks, [&](Index chunk, int) { place_offspring(weights, chunk, ancestors); });
+  } else {
+    place_chunks(weights, 0, draw_spacings(weights, key, workers));
+    workers.for_each(chunks, [&](Index chunk, int) { find_ancestors(weights, chunk, ancestors); });
+  }
+  weights.make_equal();
+}
+#endif
 
 }  // namespace odevar

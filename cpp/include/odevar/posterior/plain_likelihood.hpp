@@ -10,7 +10,7 @@ namespace odevar::detail {
 // About the nanoseconds that one lane's step takes in a recent core.
 inline double step_cost(const Plan& plan) {
   constexpr double kEachStep = 25, kEachState = 4, kEachUnreadState = 14, kImplicit = 1.8;
-  constexpr double kEachFunction = 12, kEachPower = 30;  // beside 1 for plain arithmetic
+  constexpr double kEachFunction = 12, kEachPower = 45;  // beside 1 for plain arithmetic
   const Expression* rhs = plan.problem.experiments[0].model.rhs->expression();
   double cost = kEachStep + (rhs ? kEachState : kEachUnreadState) * plan.problem.states();
   for (const int id : rhs ? rhs->graph->schedule(rhs->outputs) : std::vector<int>{}) {

@@ -17,6 +17,8 @@ struct Plan {
   Plan(const Problem& of, const Solver& with, ErrorModel error_model)
       : problem(of), solver(with), error(std::move(error_model)), needs(needs_of(error)) {
     problem.validate();
+    // An error model describes one method's error, and may solve members of its own.
+    solver.yields_to_implicit &= traits().trusts_path;
     validate(error, solver, problem.states());
     for (const Experiment& experiment : problem.experiments) {
       grids.emplace_back(experiment.model, experiment.observations.times, solver, needs);

@@ -185,8 +185,12 @@ struct Prior {
 };
 
 // Writes (priors, count) draws. External priors give NaN.
-inline void draw_priors(const std::vector<Prior>& priors, Index count, std::uint64_t seed,
-                        Workers& workers, double* draws) {
+ODEVAR_ENTRY void draw_priors(const std::vector<Prior>& priors, Index count, std::uint64_t seed,
+                              Workers& workers, double* draws);
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY void draw_priors(const std::vector<Prior>& priors, Index count, std::uint64_t seed,
+                              Workers& workers, double* draws) {
   for (const Prior& prior : priors) prior.validate();
   workers.for_each(divide_up(count, kChunk), [&](Index chunk, int) {
     for (std::size_t k = 0; k < priors.size(); ++k) {
@@ -200,5 +204,6 @@ inline void draw_priors(const std::vector<Prior>& priors, Index count, std::uint
     }
   });
 }
+#endif
 
 }  // namespace odevar
