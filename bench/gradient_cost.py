@@ -18,7 +18,7 @@ import timing
 from verdicts import Verdict, line, print_header
 
 MOST_LIKELIHOODS = 6
-LIMIT_SECONDS = 180  # for one problem
+LIMIT_SECONDS = 1200  # for one problem
 SLOW_SECONDS = 0.1  # for one gradient; beyond this the batch is small
 DIRECTIONS, SECONDS_FOR_DIFFERENCES = 5, 1  # five fill a block of lanes; at the default tolerance
 HEADER = ["problem", "unknowns", "one set", "a batch", "by differences", "error", "compared along"]

@@ -7,9 +7,9 @@ import json
 import logging
 
 import numpy as np
+from amici_models import load
 from petab_amici import Simulator
 
-from amici_models import load
 from protocol import serve
 
 SETTING = {"atol": 1e-16, "max_steps": 100_000}

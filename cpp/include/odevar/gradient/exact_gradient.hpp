@@ -52,6 +52,7 @@ class ExactGradient {
     gradient.reshape(points.dimension, packs);
     for (Rows* sum : {&total, &gradient}) sum->fill(0.0);
     for (Lanes* lanes : {&doubtful, &capped}) lanes->assign(packs, no_lane());
+    if (plan_.solver.yields_to_implicit && !preludes_.empty() && all_yield()) return;
     equilibria_.clear();
     for (Prelude* prelude : prelude_order_) prelude->weights.start(plan_.problem.states(), packs);
 
@@ -119,6 +120,27 @@ class ExactGradient {
             weight * where(size > 0.0, size, 1.0);
       }
     }
+  }
+
+  // Tracing the way to a steady state is wasted if every set then moves to the implicit method,
+  // and a plain solve tells that for less.
+  bool all_yield() {
+    equilibria_.clear();
+    Lanes yielded = capped;
+    StepListener nobody;
+    for (Part& part : parts_) {
+      part.integrator.bind(seeds_.parameters);
+      part.integrator.start();
+      for (const Leg& leg : part.grid.legs) part.integrator.advance(leg, nobody);
+      const Pack* faults = part.integrator.progress().faults.data();
+      for (Index p = 0; p < total.packs(); ++p)
+        yielded[p] = yielded[p] | (faults[p] == double(Fault::step_cap));
+      if (yielded.count() < total.packs() * kPack) continue;
+      total.fill(-kInfinity);
+      capped = yielded;
+      return true;
+    }
+    return false;
   }
 
   void solve(Part& part) {

@@ -15,6 +15,7 @@ class Dynamics {
   const std::shared_ptr<Mending> mending;
   MendedFunction rhs;
   SwitchWatch timed, stateful;
+  Index doses = 0;  // events at given times
 
   explicit Dynamics(const Model& model)
       : anatomy(Anatomy::of(model)),
@@ -22,8 +23,11 @@ class Dynamics {
         rhs(anatomy->rhs, mending),
         timed(anatomy->timed),
         stateful(anatomy->stateful),
+        doses(Index(model.jumps.size())),
         rates_(rhs.evaluator()),
-        attracting_(anatomy->attracting) {}
+        attracting_(anatomy->attracting) {
+    for (const Trigger& each : model.triggers) doses += each.times ? each.times->outputs() : 0;
+  }
 
   // The modes are wrong until they are first updated.
   void bind(const Rows& parameters) {

@@ -32,7 +32,7 @@ inline double implicit_step_cost(const Function& rhs) {
 class StiffnessWatch {
  public:
   StiffnessWatch(const Solver& solver, const Stepper& stepper, Dynamics& dynamics)
-      : usual_steps_(kUsualSteps * std::pow(solver.rtol, -0.2)),
+      : usual_steps_(kUsualSteps * std::pow(solver.rtol, -0.2) * double(1 + dynamics.doses)),
         stepper_(stepper),
         dynamics_(dynamics) {}
 
@@ -80,8 +80,8 @@ class StiffnessWatch {
   static constexpr double kSteady = 1.25;
   // A rate that rises while steps shrink by this factor, or can shrink no more, is a blow-up.
   static constexpr double kCollapse = 2;
-  // A transient takes the implicit method about this many times rtol^(-1/5) steps, and each stop
-  // about so many.
+  // A transient, at the start or after a dose, takes the implicit method about this many times
+  // rtol^(-1/5) steps, and each stop about so many.
   static constexpr double kUsualSteps = 3, kStepsPerStop = 2;
   // Reviews come after this share more steps, and within these bounds.
   static constexpr double kReviewGrowth = 0.25, kLeastGap = 1, kLongestGap = 100;
