@@ -54,7 +54,10 @@ STIFF = {
     ),
 }
 LORENZ = {"x": "10 * (y - x)", "y": "x * (28 - z) - y", "z": "x * y - 8 / 3 * z"}
+DOSED = {"gut": "-gut", "body": "gut - 0.1 * body"}
+DOSES = [ov.Event(12.0 * np.arange(500), add={"gut": 100})]
 NOT_STIFF = {
+    "a long regimen": (ov.Model(DOSED, dict.fromkeys(DOSED, 0), events=DOSES), [6000]),
     "Lorenz": (ov.Model(LORENZ, dict.fromkeys(LORENZ, 1)), np.arange(0.5, 200, 0.5)),
     "an oscillator": (ov.Model({"x": "v", "v": "-x"}, {"x": 1, "v": 0}), [1000]),
     "prey": (ov.Model({"x": "x * (1 - y)", "y": "y * (x - 1)"}, {"x": 2, "y": 1}), [100]),
