@@ -20,7 +20,7 @@ import timing
 from odevar.definition.solver import METHODS
 from verdicts import Verdict, line, print_header
 
-RTOL, MOST_STEPS = 1e-8, 10**6
+RTOL, JUDGING_RTOL, MOST_STEPS = 1e-8, 1e-12, 10**6
 MOST_OVER_NAMED, LEAST_MEAN_LEAD = 1.3, 30
 PATIENCE = 10  # times the default's time, for a named solver while none has answered
 AMICI_SETS, AMICI_UNSOLVED_SETS, AMICI_SECONDS = 32, 4, 1
@@ -73,11 +73,16 @@ def measure(case):
     )
     request = {"params": published.first(sets, AMICI_SETS), "rtol": RTOL, "seconds": AMICI_SECONDS}
     request["unsolved"] = published.first(batch["lost"], AMICI_UNSOLVED_SETS)
+    ask = functools.partial(harness.answer, "peers/amici_likelihood.py", "amici", case.file)
+    amici = ask(request)
+    # At the timed tolerance AMICI can stop short of a slow steady state. Its best answer decides.
+    if not agree(values[: len(amici["values"])], amici["values"]):
+        amici["values"] = ask(request | {"rtol": JUDGING_RTOL})["values"]
     return batch | {
         "method": method,
         "values": values,
         "seconds": {"one set": one, "a batch": many / count},
-        "amici": harness.answer("peers/amici_likelihood.py", "amici", case.file, request),
+        "amici": amici,
     }
 
 
