@@ -1,19 +1,17 @@
 """What release 0.1.0 pickled still loads and works. stored/write_pickles.py says what is there."""
 
 import pickle
-import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import odevar as ov
+from stored_pickles import assert_is_todays_class_and_pickles_again, read_pickles
 
 T = np.array([1.0, 2, 3, 4])
 DECAY = ov.Model({"x": "-k * x"}, {"x": 4})
-with zipfile.ZipFile(Path(__file__).parents[1] / "stored" / "pickles-0.1.0.zip") as archive:
-    PICKLES = {name: archive.read(name) for name in archive.namelist()}
+PICKLES = read_pickles("pickles-0.1.0.zip")
 
 
 def old(name):
@@ -22,11 +20,7 @@ def old(name):
 
 @pytest.mark.parametrize("name", PICKLES)
 def test_each_loads_as_todays_class_and_pickles_again(name):
-    value, kind = old(name), name.removesuffix(" of two").split()[-1]
-    assert type(value).__name__ == kind
-    assert type(value) is getattr(ov, kind, type(value))
-    assert type(pickle.loads(pickle.dumps(value))) is type(value)
-    assert repr(value)
+    assert_is_todays_class_and_pickles_again(old(name), name)
 
 
 def test_models_and_their_parts_solve():

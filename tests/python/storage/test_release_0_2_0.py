@@ -3,7 +3,6 @@
 import inspect
 import pickle
 import shutil
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +11,12 @@ from scipy import optimize, special, stats
 
 import odevar as ov
 import stored_problems as given
+from stored_pickles import assert_is_todays_class_and_pickles_again, read_pickles
 
 STORED = Path(__file__).parents[1] / "stored"
 RUN = {"particles": 512, "threads": 1, "progress": False}
 STILL = ov.Model({"x": "k"}, {"x": 4})
-PICKLES = {}
-for file in ("pickles-0.2.0.zip", "pickles-0.2.0-fits.zip"):
-    with zipfile.ZipFile(STORED / file) as archive:
-        PICKLES |= {name: archive.read(name) for name in archive.namelist()}
+PICKLES = read_pickles("pickles-0.2.0.zip", "pickles-0.2.0-fits.zip")
 
 
 def old(name):
@@ -82,11 +79,7 @@ def test_an_unfinished_checkpoint_resumes_for_its_own_problem_alone(name, change
 
 @pytest.mark.parametrize("name", PICKLES)
 def test_each_pickle_loads_as_todays_class_and_pickles_again(name):
-    value, kind = old(name), name.removesuffix(" of two").split()[-1]
-    assert type(value).__name__ == kind
-    assert type(value) is getattr(ov, kind, type(value))
-    assert type(pickle.loads(pickle.dumps(value))) is type(value)
-    assert repr(value)
+    assert_is_todays_class_and_pickles_again(old(name), name)
 
 
 @pytest.mark.parametrize("name", ["pump", "population"])
