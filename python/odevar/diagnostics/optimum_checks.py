@@ -61,7 +61,8 @@ def _vanished_noise(optimum: OptimumRecord, forecasts: Floats) -> list[str]:
         return []
     names = list(optimum.params)
     levels = [names[k] for k in noise_unknowns(optimum.problem.spec)]
-    return [name for name in levels if name not in on_bounds(optimum) or not optimum.params[name]]
+    bounded = on_bounds(optimum)
+    return [name for name in levels if name not in bounded or not optimum.params[name]]
 
 
 def _misfit(optimum: OptimumRecord, forecasts: Floats) -> list[str]:
