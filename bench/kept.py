@@ -1,8 +1,10 @@
 """Finished measurements, kept on disk so that a benchmark that was stopped goes on from them."""
 
+import argparse
 import functools
 import hashlib
 import json
+from dataclasses import dataclass
 
 import harness
 
@@ -11,6 +13,28 @@ def add_options(parser):
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--afresh", action="store_true", help="measure all again")
     choice.add_argument("--any-build", action="store_true", help="reuse other builds' results too")
+
+
+@dataclass(frozen=True)
+class Part:
+    """One of several processes' shares of the work."""
+
+    number: int = 1
+    count: int = 1
+
+    @classmethod
+    def parse(cls, text):
+        number, _, count = text.partition("/")
+        if not (number.isdigit() and count.isdigit() and 1 <= int(number) <= int(count)):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a part, such as 1/2 or 2/2")
+        return cls(int(number), int(count))
+
+    def of(self, items):
+        return items[self.number - 1 :: self.count]
+
+
+def add_part_option(parser):
+    parser.add_argument("--part", type=Part.parse, default=Part(), help="such as 1/2")
 
 
 def digest(request):
