@@ -33,14 +33,17 @@ class Law {
   // Replaces the normal scores in its row of a block by values. `tape` holds arguments().
   void place(FunctionBlock& tape, Rows& block) const;
 
- private:
-  Symbol log_density_in(Graph& graph) const {
+  // In a copy of the graph of arguments().
+  Conditional in(Graph& graph) const {
     const std::vector<int>& nodes = arguments_->expression()->outputs;
     const auto argument = [&](int i) { return Symbol(graph, nodes[i]); };
-    return log_density({kind, argument(0), argument(1), argument(2), argument(3), argument(4)},
-                       Symbol(graph, graph.parameter(row)));
+    return {kind, argument(0), argument(1), argument(2), argument(3), argument(4)};
   }
 
+  // The slopes of all the nodes in each parent, and then in the unknown itself.
+  std::vector<int> slopes_of(Graph& graph, const std::vector<int>& nodes) const;
+
+ private:
   const QuantileTable table_;
   FunctionPtr arguments_;
   Lazy<FunctionPtr> density_, derivatives_;
@@ -92,26 +95,28 @@ ODEVAR_ENTRY const FunctionPtr& Law::density() const {
   require(table_.empty(), "a table of quantiles has no density");
   return density_.get([&] {
     const auto graph = std::make_shared<Graph>(*arguments_->expression()->graph);
-    return std::make_shared<Tape>(graph, nodes_in(*graph, {log_density_in(*graph)}));
+    const Symbol value(*graph, graph->parameter(row));
+    return std::make_shared<Tape>(graph, nodes_in(*graph, {log_density(in(*graph), value)}));
   });
+}
+
+ODEVAR_ENTRY std::vector<int> Law::slopes_of(Graph& graph, const std::vector<int>& nodes) const {
+  std::vector<int> inputs = parents, slopes;
+  inputs.push_back(row);
+  for (int input : inputs) {
+    const auto seed = [&](const Node& leaf) {
+      return graph.constant(leaf.op == Op::parameter && leaf.index == input);
+    };
+    for (int slope : Differentiator(graph).along(nodes, seed)) slopes.push_back(slope);
+  }
+  return slopes;
 }
 
 ODEVAR_ENTRY const FunctionPtr& Law::derivatives() const {
   return derivatives_.get([&] {
     const auto graph = std::make_shared<Graph>(*density()->expression()->graph);
-    std::vector<int> inputs = parents, gradient;
-    inputs.push_back(row);
-    const auto append_slopes = [&](const std::vector<int>& of, std::vector<int>& slopes) {
-      for (int input : inputs) {
-        const auto seed = [&](const Node& leaf) {
-          return graph->constant(leaf.op == Op::parameter && leaf.index == input);
-        };
-        for (int slope : Differentiator(*graph).along(of, seed)) slopes.push_back(slope);
-      }
-    };
-    append_slopes(density()->expression()->outputs, gradient);
-    std::vector<int> outputs = gradient;
-    append_slopes(gradient, outputs);
+    std::vector<int> outputs = slopes_of(*graph, density()->expression()->outputs);
+    for (int second : slopes_of(*graph, outputs)) outputs.push_back(second);
     return std::make_shared<Tape>(graph, std::move(outputs));
   });
 }

@@ -100,9 +100,9 @@ struct Prior {
     }
     const bool logged = kind == Kind::loguniform;
     Pack u = 0.0;
-    if (low > -kInfinity) u = log(max(logged ? log(value) - std::log(low) : value - low, 1e-300));
+    if (low > -kInfinity) u = log_gap(logged ? log(value) - std::log(low) : value - low, low, a);
     if (high == kInfinity) return u;
-    const Pack from_top = log(max(logged ? std::log(high) - log(value) : high - value, 1e-300));
+    const Pack from_top = log_gap(logged ? std::log(high) - log(value) : high - value, high, b);
     return low > -kInfinity ? u - from_top : from_top;
   }
 
@@ -124,6 +124,17 @@ struct Prior {
   }
 
  private:
+  static constexpr double kLeastGap = 1e-300;
+
+  // A small shape puts much mass within rounding of the bound. A value on it stands for all of that
+  // mass, in which the log of the gap falls short of the rounding's by 1 / shape on average.
+  Pack log_gap(Pack gap, double bound, double shape) const {
+    const Pack logged = log(max(gap, kLeastGap));
+    if (kind != Kind::beta && kind != Kind::gamma) return logged;
+    const double rounding = std::max(0x1p-54 * std::abs(bound), kLeastGap);
+    return where(gap <= kLeastGap, std::log(rounding) - 1 / shape, logged);
+  }
+
   double log_range() const { return std::log(high) - std::log(low); }
 
   double normal_mass() const {
@@ -173,13 +184,18 @@ struct Prior {
   }
 
   void draw_from_gammas(std::uint64_t key, Index tile, Pack* out) const {
-    Pack other[kTilePacks];
     GammaSampler(a).draw(key, tile, 0, 1, out);
-    GammaSampler(kind == Kind::beta ? b : 1.0).draw(key, tile, 1, 1, other);
+    if (kind == Kind::gamma) {
+      for (int p = 0; p < kTilePacks; ++p) out[p] = low + b * out[p];
+      return;
+    }
+    Pack other[kTilePacks];
+    GammaSampler(b).draw(key, tile, 1, 1, other);
     for (int p = 0; p < kTilePacks; ++p) {
-      out[p] = min(low + (kind == Kind::beta ? (high - low) * out[p] / (out[p] + other[p] + 1e-300)
-                                             : b * out[p]),
-                   high);
+      // Where both draws underflow, the shapes give the odds of which was the larger.
+      RandomStream stream(derive_key(key, Purpose::nested, 0), tile * kTile + p * kPack);
+      const Pack sum = out[p] + other[p], end = where(stream.uniform() < a / (a + b), high, low);
+      out[p] = where(sum > kLeastGap, min(low + (high - low) * (out[p] / sum), high), end);
     }
   }
 };
