@@ -54,11 +54,11 @@ lint: $(VENV)/.development
 	@$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
 	$(BIN)/mypy
 
-# All take over an hour. `make bench BENCHES="compare limits"` runs some. One that finds a wrong
+# All take hours. `make bench BENCHES="compare limits"` runs some. One that finds a wrong
 # answer fails the target, after the rest have run.
 BENCHES ?= gradient_cost gradient_memory likelihood_cost best_fit population_errors \
   compare limits lanes adaptive_search release_compare petab_compare petab_posteriors \
-  "population race" "population scaling"
+  hard_posteriors "population race" "population scaling"
 bench: all $(VENV)/.development
 	@failed=; for bench in $(BENCHES); do \
 	  printf '\n## %s\n\n' "$$bench"; set -- $$bench; script=bench/$$1.py; shift; \
@@ -75,7 +75,6 @@ calibration: native $(VENV)/.development
 	$(BIN)/python bench/calibration.py
 	$(BIN)/python bench/regimes.py
 	$(BIN)/python bench/sbc.py
-	$(BIN)/python bench/hard_posteriors.py
 	$(BIN)/python bench/population.py published
 	$(BIN)/python bench/population.py ranks
 	for case in lorenz63 lorenz63_x lorenz96 rossler duffing; do $(BIN)/python bench/chaos.py $$case || exit; done

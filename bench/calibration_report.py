@@ -41,14 +41,14 @@ def summarise(case: Case, fits: list[dict], exact: list[dict]) -> Cell:
     low, high = field(fits, "low"), field(fits, "high")
     ratios = (high - low)[: len(exact)] / (field(exact, "high") - field(exact, "low"))
     shifts = (field(fits, "mean")[: len(exact)] - field(exact, "mean")) / field(exact, "sd")
-    coarse = [any("too coarse" in w or "lost" in w for w in fit["warnings"]) for fit in fits]
+    coarse = np.isnan(low[:, 0]) | ["too coarse" in " ".join(fit["warnings"]) for fit in fits]
     covered = (low <= truth) & (truth <= high)
     return Cell(
         coverage=covered.mean(axis=0).min(),
         width=median_of_finished(ratios).max(),
         bias=np.abs(median_of_finished(shifts)).max(),
         warned=np.mean(coarse),
-        silent_misses=(~covered & ~np.array(coarse)[:, None]).mean(axis=0).max(),
+        silent_misses=(~covered & ~coarse[:, None]).mean(axis=0).max(),
         milliseconds=1000 * np.median(field(fits, "seconds")),
         fits=len(fits),
     )

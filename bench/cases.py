@@ -220,10 +220,10 @@ def ring_case(size):
             for i in range(size)
         },
         x0={f"x{i}": RING_START for i in range(size)},
-        priors={f"r{i}": stats.lognorm(RING_PRIOR_SD) for i in range(size)},
+        priors=dict.fromkeys((f"r{i}" for i in range(size)), stats.lognorm(RING_PRIOR_SD)),
         t=t,
         data={f"x{i}": y[:, i] for i in range(size)},
     )
 
 
-RINGS = {f"ring_{size}": ring_case(size) for size in (5, 10, 20, 40, 100)}
+RINGS = {f"ring_{size}": ring_case(size) for size in (5, 10, 20, 40, 100, 300)}

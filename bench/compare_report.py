@@ -1,5 +1,6 @@
 """The table and the plot of compare.py. Run on a results.json, it draws them again."""
 
+import itertools
 import json
 import sys
 from pathlib import Path
@@ -7,7 +8,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from verdicts import Verdict, line
+
 COLUMNS = ["contender", "median", "range (runs)", "compile", "memory", "speed-up", "answer"]
+RATE_COLUMNS = ["case", "odevar", "peer", "its rate", "ratio"]
 OUR_COLOUR, PEER_COLOUR = "#1f6fb2", "#a6a6a6"
 
 
@@ -35,6 +39,28 @@ def cells(row):
     ]
 
 
+def section(title, columns, rows):
+    return ["", f"### {title}", "", *map(line, [columns, ["---"] * len(columns), *rows])]
+
+
+def rates(contests):
+    """odevar beside each peer that it should lead by a stated factor."""
+    rows, verdict = [], Verdict()
+    for contest in contests:
+        ours = [row for row in contest["rows"] if not row["peer"]]
+        for one, other in itertools.product(ours, (r for r in contest["rows"] if r.get("lead"))):
+            own, theirs = one["draws_a_second"], other["draws_a_second"]
+            error = own / theirs * np.hypot(one["relative_error"], other["relative_error"])
+            ratio = verdict.marked(
+                f"{own / theirs:.3g} ± {error:.2g}",
+                own / theirs >= other["lead"],
+                f"{other['lead']} times on {contest['case']}",
+            )
+            rows.append([contest["case"], f"{own:,.0f}", other["name"], f"{theirs:,.0f}", ratio])
+    title = "Effective draws a second, over the whole call"
+    return [*section(title, RATE_COLUMNS, rows), verdict.misses()] if rows else []
+
+
 def markdown(results):
     lines = [
         f"{results['threads']} threads on {results['processor']}. Speed-up is over the fastest "
@@ -42,10 +68,8 @@ def markdown(results):
         "the main process's peak above its imports, the compiler's included."
     ]
     for contest in results["contests"]:
-        rows = [cells(row) for row in contest["rows"]]
-        table = [COLUMNS, ["---"] * len(COLUMNS), *rows]
-        lines += ["", f"### {heading(contest)}", "", *(f"| {' | '.join(r)} |" for r in table)]
-    return "\n".join(lines) + "\n"
+        lines += section(heading(contest), COLUMNS, map(cells, contest["rows"]))
+    return "\n".join(lines + rates(results["contests"])) + "\n"
 
 
 def draw_contest(axes, contest):

@@ -15,6 +15,7 @@ class Contender:
     environment: str | None = None  # None is the current interpreter
     variant: str = ""
     is_rough: bool = False  # not meant to match an exact answer; counts even if it does not
+    lead: float | None = None  # odevar should give this many times its effective draws a second
 
     @property
     def is_peer(self):
@@ -27,16 +28,20 @@ class Job:
     cases: list[str]
     score: Callable
     contenders: list[Contender]
+    least_runs: Callable = lambda case: 0  # of each contender
 
 
-def peer(name, script, environment, repeats, variant=""):
-    return Contender(name, f"peers/{script}.py", repeats, environment, variant)
+def runs_to_count_draws(ring):
+    """Effective size comes from the spread of means, and 400 of them give it to 7%."""
+    return 400 // len(cases.RINGS[ring].priors)
 
 
-def ours(job, repeats, variant=""):
-    """List it once for each variant; the script reads `request.variant`."""
-    name = f"odevar, {variant}" if variant else "odevar"
-    return Contender(name, f"ours/{job}.py", repeats, variant=variant)
+def peer(name, script, environment, repeats, variant="", lead=None):
+    return Contender(name, f"peers/{script}.py", repeats, environment, variant, lead=lead)
+
+
+def ours(job, repeats):
+    return Contender("odevar", f"ours/{job}.py", repeats)
 
 
 JOBS = {
@@ -67,10 +72,8 @@ JOBS = {
         list(cases.POSTERIORS),
         scoring.score_posterior,
         contenders=[
-            ours("posterior", 30),
-            ours("posterior", 30, "1,280 particles"),
-            ours("posterior", 30, "1,280 particles, the peers' RK4"),
-            peer("emcee", "posterior_emcee", "numba", 30),
+            ours("posterior", 90),
+            peer("emcee", "posterior_emcee", "numba", 90, lead=20),
             peer("PINTS", "posterior_pints", "numba", 8),
             peer("NumPyro, Diffrax", "posterior_numpyro", "jax", 6, "diffrax"),
             peer("NumPyro, RK4 scan", "posterior_numpyro", "jax", 10, "rk4"),
@@ -96,10 +99,9 @@ JOBS = {
         list(cases.RINGS),
         scoring.score_posterior,
         contenders=[
-            ours("posterior", 8),
-            ours("posterior", 8, "1,280 particles"),
-            ours("posterior", 8, "1,280 particles, the peers' RK4"),
-            peer("NumPyro, RK4 scan", "posterior_numpyro", "jax", 8, "rk4"),
+            ours("posterior", 6),
+            peer("NumPyro, RK4 scan", "posterior_numpyro", "jax", 6, "rk4", lead=10),
         ],
+        least_runs=runs_to_count_draws,
     ),
 }

@@ -28,6 +28,7 @@ from verdicts import Verdict
 VERDICT = Verdict()
 # Several times the sds between seeds: 0.5 for the pendulum's evidence and 0.008 for a mean.
 EVIDENCE_TOLERANCE, MEAN_TOLERANCE = 3, 0.04
+TWO_THREADS = 1.8  # the least speed-up over one
 
 
 @functools.cache
@@ -69,9 +70,18 @@ def check_search(search: ov.Search) -> None:
     VERDICT.check_near("the search's best", best.log_evidence, expected, EVIDENCE_TOLERANCE)
 
 
-def check_lynx_hare(result: ov.Result) -> None:
-    for name, mean, sd in zip(result.draws, *references.posterior("lynx_hare"), strict=True):
-        VERDICT.check_near(f"lynx-hare's {name}", result.draws[name].mean(), mean, 0.15 * sd)
+def fit_seconds(case: str):
+    """A timer for each number of threads. All must give the same draws, and the right ones."""
+    problem, results = posterior_problem(case, None), []
+
+    def check(result: ov.Result) -> None:
+        results.append(result)
+        for name, mean, sd in zip(result.draws, *references.posterior(case), strict=True):
+            draws = result.draws[name]
+            VERDICT.check_near(f"{case}'s {name}", draws.mean(), mean, 0.15 * sd)
+            VERDICT.check(np.array_equal(draws, results[0].draws[name]), f"{case}'s {name} varies")
+
+    return lambda n: lambda: seconds(lambda: ov.fit(problem, seed=1, threads=n), check)
 
 
 def seconds(work, check) -> float:
@@ -82,12 +92,13 @@ def seconds(work, check) -> float:
     return took
 
 
-def ratio(first, second, repeats: int = 7) -> str:
+def ratio(first, second, repeats: int = 7, least: float = 0) -> str:
     """Of two functions that return seconds, run in turns so that noise hits both."""
     pairs = np.array([(first(), second()) for _ in range(repeats)])
     low, middle, high = np.percentile(pairs[:, 0] / pairs[:, 1], [0, 50, 100])
     times = " | ".join(f"{value:.3g} s" for value in np.median(pairs, axis=0))
-    return f"{times} | {middle:.2f} ({low:.2f} to {high:.2f})"
+    marked = VERDICT.marked(f"{middle:.2f}", middle >= least, f"a ratio of {least}")
+    return f"{times} | {marked} ({low:.2f} to {high:.2f})"
 
 
 def table(header: str, rows: list[str]) -> str:
@@ -132,16 +143,14 @@ def tape() -> str:
 
 
 def threads() -> str:
-    search, lynx_hare = filter_problem(cases.SEARCH), posterior_problem("lynx_hare", None)
+    search = filter_problem(cases.SEARCH)
     grid = cases.SEARCH_SHAPES[::10], cases.SEARCH_SCALES
     work = {f"filter, {name}": functools.partial(filter_seconds, name) for name in cases.FILTERS}
     work["a tenth of the search"] = lambda n: (
         lambda: seconds(lambda: ov.tune(search, *grid, seed=1, threads=n), check_search)
     )
-    work["fit, lynx-hare"] = lambda n: (
-        lambda: seconds(lambda: ov.fit(lynx_hare, seed=1, threads=n), check_lynx_hare)
-    )
-    rows = [f"{name} | {ratio(timer(1), timer(2))}" for name, timer in work.items()]
+    work |= {f"fit, {case}": fit_seconds(case) for case in ("lynx_hare", "ring_40", "ring_100")}
+    rows = [f"{name} | {ratio(of(1), of(2), least=TWO_THREADS)}" for name, of in work.items()]
     return table("work | 1 thread | 2 threads | speed-up (range)", rows)
 
 
@@ -231,4 +240,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ov.InferenceWarning)  # the paper's Euler steps are too coarse
     for section in parser.parse_args().only or SECTIONS:
         print(f"### {section}\n\n{SECTIONS[section]()}\n", flush=True)
+    VERDICT.print_misses()
     sys.exit(VERDICT.status())

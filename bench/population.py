@@ -1,17 +1,19 @@
 """Populations: speed against NUTS, cost against size, the answer to signals, and calibration.
 
     python bench/population.py published
-    python bench/population.py race [--case warfarin]
+    python bench/population.py race [--case theophylline]
     python bench/population.py scaling [--subjects 100 1000]
     python bench/population.py signals [--subjects 1000]
     python bench/population.py ranks [--fits 200]
 
-Times are CPU seconds on one thread. The race needs the peers' environment for JAX. The exit
-status is 1 if a fit misses a published estimate, the truth or NUTS, if ranks are not uniform, or
-if a signal does not end a run.
+Times are CPU seconds on one thread. The race needs the peers' environment for JAX. Its runs, and
+those of scaling, are kept. The exit status is 1 if a fit misses a published estimate, the truth or
+NUTS, if ranks are not uniform, or if a signal does not end a run.
 """
 
 import argparse
+import functools
+import itertools
 import json
 import signal
 import subprocess
@@ -20,14 +22,13 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 from scipy import stats
 
+import kept
 import odevar as ov
 from harness import interpreter
-from odevar.samplers.population.rounds import PopulationSampler
 from verdicts import FALSE_ALARM, Verdict
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "python"))
@@ -60,6 +61,8 @@ RANKED_DRAWS, BINS = 99, 10
 VERDICT = Verdict()
 # In posterior sds: from a best fit or the truth, and from another sampler's mean.
 MOST_SDS, MOST_SDS_FROM_NUTS = 4, 0.4
+LEADS = {"theophylline": 10, "warfarin": 3}  # over NUTS, in effective draws a second
+MOST_GROWTH = 1.2  # of the time for each subject, from the least size to the largest
 # Maximum-likelihood estimates: nlmixr2's SAEM for theophylline, and NONMEM's for phenobarbital.
 PUBLISHED = {
     "theophylline": {"log_ka": 0.454, "log_CL": 1.02, "log_V": 3.45, "noise": 0.693}
@@ -98,43 +101,56 @@ def published(options):
             )
 
 
-def race(options):
+def our_run(case, seed):
+    start = time.process_time()
+    result = ov.fit(getattr(populations, case)(), seed=seed, threads=1)
+    return {
+        "seconds": time.process_time() - start,
+        "effective": result.diagnostics["effective_draws"],
+        "moments": {name: (each.mean(), each.std()) for name, each in result.draws.items()},
+    }
+
+
+def nuts_run(case, seed, draws):
     from arviz import ess
 
-    posterior, chains = PopulationSampler.posterior, []
+    with tempfile.TemporaryDirectory() as folder:
+        peer = [interpreter("jax"), ROOT / "bench/peers/population_numpyro.py"]
+        files = [populations.SHARED / f"{case}.csv", Path(folder, "out.npz")]
+        subprocess.run([*peer, case, *files, str(draws), str(seed)], check=True)
+        chain = dict(np.load(files[1]))
+    return {key: chain.pop(key) for key in ("seconds", "divergences")} | {
+        "effective": {name: ess(each[None]) for name, each in chain.items()},
+        "moments": {name: (each.mean(), each.std()) for name, each in chain.items()},
+    }
 
-    def keeping(sampler, solver):
-        """A result's draws are shuffled, and one estimator must see both sides' chains."""
-        chains.append(found := posterior(sampler, solver))
-        return found
 
-    for seed in range(options.seeds):
-        start = time.process_time()
-        problem = getattr(populations, options.case)()
-        with mock.patch.object(PopulationSampler, "posterior", keeping):
-            result = ov.fit(problem, seed=seed, threads=1)
-        seconds = time.process_time() - start
-        with tempfile.TemporaryDirectory() as folder:
-            peer = [interpreter("jax"), ROOT / "bench/peers/population_numpyro.py"]
-            files = [populations.SHARED / f"{options.case}.csv", Path(folder, "out.npz")]
-            subprocess.run([*peer, options.case, *files, str(options.draws), str(seed)], check=True)
-            theirs = dict(np.load(files[1]))
-        ours, least = dict(zip(problem.priors, chains[-1].sets, strict=False)), []
-        for name in (name for name in ours if name in theirs):
-            both = result.draws[name], theirs[name]
-            tolerance = MOST_SDS_FROM_NUTS * both[1].std()
-            VERDICT.check_near(f"the mean of {name}", both[0].mean(), both[1].mean(), tolerance)
-            least.append([ess(ours[name].reshape(64, -1)), ess(theirs[name][None])])
-            print(f"{name:>12}", *(f"{each.mean():8.4f} ({each.std():.4f})" for each in both))
-        (own, other), (compiling, warming, drawing) = np.min(least, axis=0), theirs["seconds"]
-        ratio = own / seconds / other
+def race(options):
+    """The fewest effective draws: of any unknown by odevar's count, of a shared one for NUTS."""
+    for case, seed in itertools.product(options.case or LEADS, range(options.seeds)):
+        key, draws = f"population-{case}-{seed}", options.draws
+        ours = kept.kept(key, functools.partial(our_run, case, seed), options)
+        measure = functools.partial(nuts_run, case, seed, draws)
+        theirs = kept.kept(f"{key}-nuts-{draws}", measure, options, is_ours=False)
+        shared = [name for name in theirs["moments"] if name in ours["moments"]]
+        for name in shared:
+            both = (found, _), (expected, sd) = ours["moments"][name], theirs["moments"][name]
+            VERDICT.check_near(f"the mean of {name}", found, expected, MOST_SDS_FROM_NUTS * sd)
+            print(f"{name:>12}", *(f"{mean:8.4f} ({sd:.4f})" for mean, sd in both))
+        other = min(theirs["effective"][name] for name in shared)
+        compiling, warming, drawing = theirs["seconds"]
+        ratio = ours["effective"] / ours["seconds"] / (other / (warming + drawing))
+        cell = VERDICT.marked(
+            f"{ratio:.1f}", ratio >= LEADS[case], f"{LEADS[case]} times on {case}"
+        )
         print(
-            f"Fewest effective draws: odevar {own:.0f} in {seconds:.1f} s; NUTS {other:.0f} in "
-            f"{compiling:.1f} + {warming:.1f} + {drawing:.1f} s to compile, warm up and draw, with "
-            f"{theirs['divergences']} divergences. Ratio {ratio * (warming + drawing):.1f} without "
-            f"compiling, and {ratio * drawing:.1f} without warming up either.",
+            f"{case}: odevar has {ours['effective']:.0f} effective draws in "
+            f"{ours['seconds']:.1f} s; NUTS {other:.0f} in {compiling:.1f} + {warming:.1f} + "
+            f"{drawing:.1f} s to compile, warm up and draw, with {theirs['divergences']} "
+            f"divergences. Without compiling, the ratio is {cell}.",
             flush=True,
         )
+    VERDICT.print_misses()
 
 
 def one_size(options):
@@ -150,7 +166,7 @@ def one_size(options):
         result.report(Path(folder, "report.html"))
         signal.setitimer(signal.ITIMER_REAL, 0)
     figures = {
-        "seconds": round(end - start, 1),
+        "seconds": round(end - start, 2),
         "megabytes": peak // 1024,
         "seconds to report": round(time.process_time() - end, 1),
         "longest wait for a signal's handler": round(np.diff(heard).max(), 2),
@@ -166,11 +182,17 @@ def scaling(options):
     found = []
     for count in options.subjects:
         command = [sys.executable, __file__, "one_size", "--subjects", str(count)]
-        found.append(json.loads(subprocess.check_output(command)))
+        measure = functools.partial(subprocess.check_output, command, text=True)
+        found.append(json.loads(kept.kept(f"population-of-{count}", measure, options)))
         print(count, "subjects:", found[-1], flush=True)
         error = found[-1]["largest error in sds"]
         VERDICT.check(error <= MOST_SDS, f"with {count} subjects, a mean is {error} sds off")
-    print({key: round(found[-1][key] / found[0][key], 1) for key in ("seconds", "megabytes")})
+    size = options.subjects[-1] / options.subjects[0]
+    seconds, memory = (found[-1][key] / found[0][key] for key in ("seconds", "megabytes"))
+    limit = f"at most {MOST_GROWTH * size:g} times the time"
+    cost = VERDICT.marked(f"{seconds:.1f}", seconds <= MOST_GROWTH * size, limit)
+    print(f"{size:g} times the subjects take {cost} times as long, and {memory:.1f} the memory.")
+    VERDICT.print_misses()
 
 
 def signals(options):
@@ -220,12 +242,13 @@ def main():
     tasks = {task.__name__: task for task in (published, race, scaling, one_size, signals, ranks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=tasks)
-    parser.add_argument("--case", choices=["theophylline", "warfarin"], default="theophylline")
+    parser.add_argument("--case", action="append", choices=LEADS)
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--draws", type=int, default=1000, help="of NUTS")
     parser.add_argument("--subjects", type=int, nargs="+", default=[100, 1000])
     parser.add_argument("--waits", type=float, nargs="+", default=[0.7, 1.5, 2.5, 4, 6, 10, 16])
     parser.add_argument("--fits", type=int, default=200)
+    kept.add_options(parser)
     options = parser.parse_args()
     tasks[options.task](options)
     return VERDICT.status()

@@ -81,13 +81,31 @@ def ring_residuals(case, log_rates, steps=4):
     return np.concatenate(residuals, axis=-1)
 
 
-def ring_posterior(case, draws=10_000):
-    """Importance sampling from a Student t fitted at the mode."""
-    fit = optimize.least_squares(lambda z: ring_residuals(case, z), np.zeros(len(case.priors)))
-    proposal = stats.multivariate_t(fit.x, np.linalg.inv(fit.jac.T @ fit.jac), df=50, seed=0)
-    z = proposal.rvs(draws)
-    misfit = [(ring_residuals(case, part) ** 2).sum(axis=1) for part in np.split(z, 50)]
-    weights = special.softmax(-np.concatenate(misfit) / 2 - proposal.logpdf(z))
+def ring_posterior(case, draws=20_000, least_effective=2000):
+    """Importance sampling from a Student t with the curvature at the mode."""
+    size = len(case.priors)
+
+    def jacobian(z, delta=1e-7):
+        return (ring_residuals(case, z + delta * np.eye(size)) - ring_residuals(case, z)).T / delta
+
+    fit = optimize.least_squares(lambda z: ring_residuals(case, z), np.zeros(size), jacobian)
+    # In many dimensions, few degrees of freedom would put most draws far from the posterior.
+    shape, df = np.linalg.inv(fit.jac.T @ fit.jac), max(50, 10 * size)
+    centre, rng = fit.x, np.random.default_rng(0)
+
+    def sample(count):
+        proposal = stats.multivariate_t(centre, shape, df=df, seed=rng)
+        z = proposal.rvs(count)
+        misfit = [(ring_residuals(case, part) ** 2).sum(axis=1) for part in np.split(z, 100)]
+        return z, -np.concatenate(misfit) / 2 - proposal.logpdf(z)
+
+    for _ in range(2):  # from the mode to the mean, by the slope of the log weights
+        z, log_weights = sample(draws // 4)
+        centre = centre + (log_weights - log_weights.mean()) @ (z - centre) / len(z)
+    z, log_weights = sample(draws)
+    weights = special.softmax(log_weights)
+    if not (effective := 1 / (weights @ weights)) >= least_effective:
+        raise RuntimeError(f"the reference for {size} species has {effective:.0f} effective draws")
     means = weights @ np.exp(z)
     return means, np.sqrt(weights @ (np.exp(z) - means) ** 2)
 

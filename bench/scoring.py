@@ -19,6 +19,8 @@ class Score:
     seconds: list[float]
     agrees: bool
     note: str
+    draws_a_second: float | None = None  # effective ones, over the whole call
+    relative_error: float | None = None  # of that, were the unknowns independent
 
 
 def answers(runs, key):
@@ -97,7 +99,8 @@ def score_posterior(case, runs, peers):
         f"means within {bias:.2f} sd, sds within {width:.0%}"
     )
     note += f"; {lost} more ended in a false mode" if lost else ""
-    return Score(list(seconds_to_effective_draws(runs, effective)), bool(agrees), note)
+    seconds, rate = seconds_to_effective_draws(runs, effective), effective / np.median(times(runs))
+    return Score(list(seconds), bool(agrees), note, rate, np.sqrt(2 / offsets[1:].size))
 
 
 def score_likelihood(case, runs, peers):

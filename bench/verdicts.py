@@ -33,8 +33,11 @@ class Verdict:
         self.missed.append(target)
         return f"**{cell}**"
 
+    def misses(self):
+        return f"\nMissed, in bold: {'; '.join(self.missed)}." if self.missed else "\nNo miss."
+
     def print_misses(self):
-        print(f"\nMissed, in bold: {'; '.join(self.missed)}." if self.missed else "\nNo miss.")
+        print(self.misses())
 
     def status(self):
         """For sys.exit."""

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import odevar as ov
 
@@ -56,6 +57,26 @@ def test_a_fit_is_judged_by_the_best_known(load, listed, shortfalls, seconds, is
     verdict = load("verdicts").Verdict()
     row = load("best_fit").fit_row(listed[0], runs, None, verdict)
     assert (bool(verdict.status()), "**" in row) == (is_wrong, is_missed)
+
+
+@pytest.mark.parametrize(
+    ("change", "is_wrong", "is_missed"),
+    [
+        ({"shift": 0.28, "log_evidence": 0.6}, False, False),
+        ({"shift": 0.33}, True, True),  # a distance of 2 Phi(0.165) - 1 = 0.131
+        ({"log_evidence": 0.8}, True, True),
+        ({"shift": 1, "warnings": ["The posterior may be wrong."]}, False, True),
+        ({"effective": 499}, False, True),
+        ({"seconds": 3601}, False, True),
+    ],
+)
+def test_two_seeds_are_judged_by_whether_they_settle(load, listed, change, is_wrong, is_missed):
+    normal = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
+    run = {"log_evidence": 0, "error": 0.1, "effective": 500, "seconds": 3599, "warnings": []}
+    runs = [e | {"quantiles": {"k": normal + e.get("shift", 0)}} for e in (run, run | change)]
+    verdict = load("verdicts").Verdict()
+    load("petab_posteriors").settling_cells(listed[1], runs, None, verdict)
+    assert (bool(verdict.status()), bool(verdict.missed)) == (is_wrong, is_missed)
 
 
 @pytest.mark.parametrize("factor", [1, 1.01, np.nan])
