@@ -18,6 +18,7 @@ PYTHON_LAYERS = [
     "engine",
     "simulation samplers optimiser",
     "diagnostics",
+    "runs",
     "plots storage",
     "report",
     "results",

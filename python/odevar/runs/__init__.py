@@ -1,0 +1,1 @@
+"""Whole runs, from a call's arguments to its record."""
