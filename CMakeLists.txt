@@ -9,6 +9,7 @@ option(ODEVAR_PYTHON "Build the Python extension modules" OFF)
 option(ODEVAR_BENCH "Build odevar-bench" ${is_top_level})
 option(ODEVAR_TESTS "Build the C++ tests" OFF)
 option(ODEVAR_WERROR "Treat warnings as errors" OFF)
+option(ODEVAR_QUICK_SPARES "Do not optimise the modules that only tests load here" OFF)
 set(ODEVAR_ISA best CACHE STRING "For odevar-bench and the tests: best, baseline, avx2 or avx512")
 
 set(CMAKE_CXX_EXTENSIONS OFF)

@@ -6,26 +6,27 @@ VENV ?= .venv
 BUILD ?= build/cmake
 JOBS ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 CMAKE_OPTIONS ?=
+PIP_OPTIONS ?=
 
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_OPTIONS)
 COMPILE := $(BIN)/cmake --build $(BUILD) --parallel $(JOBS)
 INSTALL := $(BIN)/cmake --install $(BUILD) --prefix python/odevar
 CTEST := $(BIN)/ctest --test-dir $(BUILD) --verbose --parallel $(JOBS)
-PYTEST := $(BIN)/python -m pytest --numprocesses 2
+# The cores are all busy, so a thread that spins while it waits takes time from another test.
+PYTEST := OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 \
+  $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 CPP_FILES := $(shell find cpp tests/cpp bench/cpp -name '*.[ch]pp')
 export PATH := $(abspath $(BIN)):$(PATH)
 
-# Packages download while the core compiles.
+# Packages download while the core compiles, and the C++ tests run beside the Python ones.
 MAKEFLAGS += --jobs=2
 .PHONY: demo test test-cpp test-python test-floors lint bench calibration sbml-suite petab-suite solver-check configure native all clean
 
 demo: native $(VENV)/.odevar
 	$(BIN)/odevar demo
 
-test: all $(VENV)/.development
-	$(CTEST)
-	$(PYTEST)
+test: test-cpp test-python
 
 test-cpp: all
 	$(CTEST)
@@ -88,9 +89,13 @@ all: configure
 	$(INSTALL)
 
 # Only the modules that this processor loads. One build directory takes one build at a time.
-native: configure | $(if $(filter all test% bench,$(MAKECMDGOALS)),all)
+ifeq ($(filter all test% bench,$(MAKECMDGOALS)),)
+native: configure
 	$(COMPILE) --target python-native
 	$(INSTALL)
+else
+native: all
+endif
 
 configure: $(VENV)/.build-tools
 	$(BIN)/cmake -S . -B $(BUILD) -G Ninja --log-level=WARNING -DCMAKE_INSTALL_MESSAGE=NEVER \

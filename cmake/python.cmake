@@ -28,8 +28,15 @@ foreach(isa IN LISTS instruction_sets)
   if(ODEVAR_TESTS AND NOT isa IN_LIST runnable_sets)
     set_target_properties(_core_${isa} PROPERTIES EXCLUDE_FROM_ALL ON)
   endif()
-  # The bindings only convert arguments.
-  target_compile_options(_core_${isa}-own PRIVATE $<$<NOT:$<CONFIG:Debug>>:-Og>)
+  if(ODEVAR_QUICK_SPARES AND NOT isa STREQUAL best_set AND NOT isa STREQUAL chosen_set)
+    # The numerics tests still optimise the code that is this instruction set's own.
+    set_target_properties(odevar-core-${isa} PROPERTIES ODEVAR_UNOPTIMISED ON)
+    target_compile_options(odevar-core-${isa} PRIVATE ${no_optimisation})
+    target_compile_options(_core_${isa}-own PRIVATE ${no_optimisation})
+  else()
+    # The bindings only convert arguments.
+    target_compile_options(_core_${isa}-own PRIVATE $<$<NOT:$<CONFIG:Debug>>:-Og>)
+  endif()
 endforeach()
 
 # Only what `import odevar` loads on this machine.

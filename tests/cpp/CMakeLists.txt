@@ -42,7 +42,15 @@ if(ODEVAR_HAS_SANITIZERS)
   target_link_options(tests-sanitized PRIVATE ${sanitizers})
   list(REMOVE_ITEM sanitizers -no-pie)
   # Optimising instrumented code takes far longer than it saves.
-  target_compile_options(tests-sanitized PRIVATE ${sanitizers} -O0 -g1)
+  target_compile_options(tests-sanitized PRIVATE ${sanitizers} ${no_optimisation} -g1)
+  # Its one unit takes minutes. ctest builds it, so that other tests need not wait.
+  set_target_properties(tests-sanitized PROPERTIES EXCLUDE_FROM_ALL ON)
+  add_test(NAME build-sanitized COMMAND "${CMAKE_COMMAND}" --build "${CMAKE_BINARY_DIR}"
+                                        --target tests-sanitized --parallel 1)
+  set_tests_properties(build-sanitized PROPERTIES FIXTURES_SETUP sanitized)
+  if(TEST tests-sanitized)
+    set_tests_properties(tests-sanitized PROPERTIES FIXTURES_REQUIRED sanitized)
+  endif()
 elseif(ODEVAR_WERROR)
   message(FATAL_ERROR "The address and undefined-behaviour sanitizers are not installed.")
 else()
