@@ -7,19 +7,23 @@ import numpy as np
 
 from odevar.base.arrays import Floats
 from odevar.definition import Problem
+from odevar.diagnostics.determination import listed
+from odevar.diagnostics.patterns import clearest_pattern
 from odevar.diagnostics.sampler_checks import Findings
 from odevar.engine.failures import describe_row
 from odevar.spec import FAMILIES
 
 _FALSE_ALARMS = 1e-4  # for each of the three checks, over the whole data set
 _BEST_DRAWS = 8
+_FAINT = 0.5  # of the noise
 
 
 def check_residuals(problem: Problem, forecasts: Floats) -> Findings:
     """Judges the data by the few draws that fit them best, so a rough posterior is not blamed."""
     if not forecasts.size:
         return {"unexplained": []}, []
-    scores = _scores(problem, forecasts)
+    is_exact = np.concatenate([each.censoring == 0 for each in problem.spec.experiments])
+    scores = _scores(problem, forecasts, np.where(is_exact, 0.5, np.nan))
     places = [describe_row(problem, *at) for at in _outliers(np.abs(scores))]
     messages = []
     if places:
@@ -28,7 +32,7 @@ def check_residuals(problem: Problem, forecasts: Floats) -> Findings:
             f"The model cannot explain the observation {places[0][1]:.6g} at {places[0][0]}{more}. "
             "Check the data, or use a family with heavier tails, such as Student's t."
         )
-    if misfit := _too_large(scores[..., 0]) or _patterned(problem, scores[..., 0]):
+    if misfit := _too_large(scores[..., 0]) or _patterned(problem, forecasts, scores):
         messages.append(
             f"The model does not fit the data: {misfit}. This misfit is not solver error. "
             "Look at the plot of the fit, and revise the model or the noise."
@@ -36,10 +40,13 @@ def check_residuals(problem: Problem, forecasts: Floats) -> Findings:
     return {"unexplained": [place for place, _ in places]}, messages
 
 
-def _scores(problem: Problem, arguments: Floats) -> Floats:
-    """Residuals as normal quantiles, (rows, columns, sets). NaN where missing or censored."""
+def _scores(problem: Problem, arguments: Floats, within: Floats) -> Floats:
+    """Residuals as normal quantiles, (rows, columns, sets). NaN where a value or `within` is.
+
+    `within` is the share of each count's own probability that is taken to lie below it.
+    """
     experiments = problem.spec.experiments
-    values = np.concatenate([np.where(e.censoring == 0, e.values, np.nan) for e in experiments])
+    values = np.where(np.isnan(within), np.nan, np.concatenate([e.values for e in experiments]))
     covariance = experiments[0].covariance
     scores = np.empty_like(arguments[:, 0])
     with np.errstate(all="ignore"):
@@ -47,11 +54,14 @@ def _scores(problem: Problem, arguments: Floats) -> Floats:
             mean, spread, df = arguments[:, :, column].transpose(1, 0, 2)
             if covariance is not None:
                 spread = spread * np.sqrt(covariance[column, column])
-            scores[:, column] = _score(FAMILIES[family], values[:, [column]], mean, spread, df)
-    return np.clip(scores, -40, 40)
+            y, share = values[:, [column]], within[:, [column]]
+            scores[:, column] = _score(FAMILIES[family], y, share, mean, spread, df)
+    return np.where(np.isnan(values)[..., None], np.nan, np.clip(scores, -40, 40))
 
 
-def _score(family: str, y: Floats, mean: Floats, spread: Floats, df: Floats) -> Floats:
+def _score(
+    family: str, y: Floats, within: Floats, mean: Floats, spread: Floats, df: Floats
+) -> Floats:
     from scipy import special
 
     if family == "normal":
@@ -76,7 +86,8 @@ def _score(family: str, y: Floats, mean: Floats, spread: Floats, df: Floats) -> 
         at_most = [
             np.asarray(special.betainc(spread, k + 1, spread / (spread + mean))) for k in (y - 1, y)
         ]
-    return np.asarray(special.ndtri((np.where(y > 0, at_most[0], 0) + at_most[1]) / 2))
+    below = np.where(y > 0, at_most[0], 0)
+    return np.asarray(special.ndtri((1 - within) * below + within * at_most[1]))
 
 
 def _outliers(by_draw: Floats) -> list[tuple[int, int]]:
@@ -106,20 +117,30 @@ def _too_large(scores: Floats) -> str | None:
     return None
 
 
-def _patterned(problem: Problem, scores: Floats) -> str | None:
-    """The Ljung-Box test, on each column."""
-    from scipy import special
+def _patterned(problem: Problem, forecasts: Floats, scores: Floats) -> str | None:
+    pattern = clearest_pattern(problem, _exact_scores(problem, forecasts, scores))
+    if pattern.chance >= _FALSE_ALARMS:
+        return None
+    text = f"the residuals of {listed([*map(repr, pattern.columns)])} follow a pattern in time"
+    changes, neighbours = pattern.sign_changes, pattern.neighbours
+    if changes < neighbours / 3:
+        text += f", changing sign at {changes} of {neighbours} steps and not at about half"
+    return text
 
-    for name, column in zip(problem.columns, scores.T, strict=True):
-        z = column[~np.isnan(column)]
-        lags = np.arange(1, min(z.size // 4, 6) + 1)
-        # Residuals far below the noise, as of counts that are all but certain, carry no news.
-        if z.size < 12 or z.std() < 0.5:
-            continue
-        z = z - z.mean()
-        correlations = np.array([z[lag:] @ z[:-lag] for lag in lags]) / (z @ z)
-        statistic = z.size * (z.size + 2) * np.sum(correlations**2 / (z.size - lags))
-        unlikely = special.chdtrc(lags.size, statistic) < _FALSE_ALARMS / 100
-        if unlikely and np.abs(correlations).max() > 0.3:
-            return f"the residuals of {name!r} follow a pattern in time"
-    return None
+
+def _exact_scores(problem: Problem, forecasts: Floats, scores: Floats) -> Floats:
+    """Randomised quantile residuals (Dunn and Smyth 1996): the best draws' mean, (rows, columns).
+
+    Otherwise a run of zero counts, or of values just above a detection limit, would be a pattern.
+    """
+    from scipy.special import log_ndtr, ndtri_exp
+
+    sides = np.concatenate([each.censoring for each in problem.spec.experiments])
+    chance = np.random.default_rng(0).random(sides.shape)
+    within = np.where(sides == 0, chance, sides < 0)
+    z = _scores(problem, forecasts[..., :_BEST_DRAWS], within).mean(axis=2)
+    z = np.where(sides == 0, z, -sides * ndtri_exp(np.log1p(-chance) + log_ndtr(-sides * z)))
+    # Residuals far below the noise, as of data that were made without any, carry no news.
+    usual = scores[..., :_BEST_DRAWS].mean(axis=2)
+    is_faint = np.nansum(usual**2, axis=0) < _FAINT**2 * np.sum(~np.isnan(usual), axis=0)
+    return np.where(is_faint, np.nan, z)
