@@ -81,12 +81,17 @@ class ConditionalPrior(Prior):
             high = 1.0 if self.kind in ("beta", "share") else math.inf
         self._pilot = np.sort(pilot[np.isfinite(pilot)])[::4].copy()
         lower, median, upper = np.quantile(self._pilot, [0.25, 0.5, 0.75]).tolist()
-        self.spec = PriorSpec("external", median, upper - lower, low, high)
+        # Most of the draws, or all, may have rounded to a bound.
+        spread = upper - lower or float(np.ptp(self._pilot)) or 1.0
+        self.spec = PriorSpec("external", median, spread, low, high)
 
     @functools.cached_property
     def distribution(self) -> Any:
-        edges, first = np.unique(self._pilot[2::4], return_index=True)
-        return Prior.from_quantiles(first / first[-1], edges, self.label).distribution
+        edges = self._pilot[2::4].copy()
+        # Draws that have rounded to one value are set just apart, so that they keep their mass.
+        for k in range(1, len(edges)):
+            edges[k] = max(edges[k], edges[k - 1] + max(math.ulp(edges[k - 1]), 1e-300))
+        return Prior.from_quantiles(np.linspace(0, 1, len(edges)), edges, self.label).distribution
 
     def description(self) -> list[Any]:
         """Everything that defines it, as plain values."""

@@ -1,5 +1,6 @@
 """Priors: frozen scipy.stats distributions, and how the core sees each."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, Self
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import finite_array, is_number, shown
+from odevar.definition.rims import Rim, rims_of
 from odevar.exceptions import InputError
 from odevar.spec import PriorSpec
 
@@ -61,7 +63,14 @@ class Prior:
 
     def _external(self, low: float, high: float) -> PriorSpec:
         lower, median, upper = map(float, self.distribution.ppf([0.25, 0.5, 0.75]))
-        return PriorSpec("external", median, upper - lower, low, high)
+        # Both quartiles may have rounded to a bound.
+        return PriorSpec("external", median, upper - lower or self.arguments["scale"], low, high)
+
+    @functools.cached_property
+    def _rims(self) -> list[Rim]:
+        """Only a density that SciPy is asked for needs them."""
+        is_asked = self.spec.kind == "external" and not self.parents
+        return rims_of(self.distribution, self.spec.low, self.spec.high) if is_asked else []
 
     @classmethod
     def from_quantiles(cls, levels: ArrayLike, values: ArrayLike, label: str) -> Self:
@@ -82,7 +91,10 @@ class Prior:
         if self.name == "vonmises_line":  # SciPy wraps its draws around 0, whatever the centre
             kappa, loc, scale = self.arguments.values()
             return loc + scale * rng.vonmises(0, kappa, n)
-        return np.asarray(self.distribution.rvs(size=n, random_state=rng), dtype=np.float64)
+        draws = np.asarray(self.distribution.rvs(size=n, random_state=rng), dtype=np.float64)
+        for rim in self._rims:
+            draws = np.where(rim.holds(draws), rng.uniform(rim.low, rim.high, n), draws)
+        return draws
 
     def given(self, values: Mapping[str, Any]) -> Any:
         """The distribution at these values of its parents, with logpdf, cdf and ppf."""
@@ -95,7 +107,10 @@ class Prior:
         """Given the parents' values, if there are any."""
         with np.errstate(all="ignore"):
             distribution = self.given(values) if values else self.distribution
-            return np.asarray(distribution.logpdf(x), dtype=np.float64)
+            density = np.asarray(distribution.logpdf(x), dtype=np.float64)
+        for rim in self._rims:
+            density = np.where(rim.holds(np.asarray(x)), rim.log_density, density)
+        return density
 
     def __repr__(self) -> str:
         return f"Prior({self.label})"
