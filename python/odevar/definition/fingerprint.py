@@ -25,15 +25,17 @@ _LATER_FIELDS = ("triggers", "start", "equilibration")
 def fingerprint(
     names: list[Any], priors: Mapping[str, Prior], solver: Solver | None, spec: ProblemSpec
 ) -> str:
-    described = [
-        [name, prior.description() if isinstance(prior, ConditionalPrior) else value_to_json(prior)]
-        for name, prior in priors.items()
-    ]
-    description = [*names, described, solver and dataclasses.asdict(solver)]
+    listed = [[name, described(prior)] for name, prior in priors.items()]
+    description = [*names, listed, solver and dataclasses.asdict(solver)]
     digest = hashlib.sha256(json.dumps(description).encode())
     for chunk in _chunks(spec):
         digest.update(chunk)
     return digest.hexdigest()
+
+
+def described(prior: Prior) -> Any:
+    """Everything that defines it, as plain values."""
+    return prior.description() if isinstance(prior, ConditionalPrior) else value_to_json(prior)
 
 
 def _chunks(value: object) -> Iterator[bytes]:

@@ -13,6 +13,7 @@ from odevar.plots.errors import plot_solver_error
 from odevar.plots.parameters import plot_pairs
 from odevar.plots.population import plot_predictive_check
 from odevar.plots.predictions import plot_fit
+from odevar.report.modes import ModeTable, mode_table
 from odevar.report.notes import notes_on, warnings_of
 from odevar.report.parts import Chapter, Picture, Table
 from odevar.report.statistics import statistics
@@ -78,9 +79,12 @@ def findings(result: PosteriorRecord) -> list[Chapter]:
         if is_population(result.problem)
         else [Chapter("fit", "Fit", [fit])]
     )
+    if modes := mode_table(result):
+        table = Table(modes.header, modes.rows, numeric=True)
+        chapters.insert(0, Chapter("modes", "Modes", [printable(modes.note), table]))
     if result.draws:
         chapters = [_posterior(result), *chapters, _pairs(result)]
-    return [*chapters, _solver_error(result), _diagnostics(result)]
+    return [*chapters, _solver_error(result), _diagnostics(result, modes)]
 
 
 def _population(result: PosteriorRecord, fit: Picture | str) -> list[Chapter]:
@@ -134,10 +138,13 @@ def _solver_error(result: PosteriorRecord) -> Chapter:
     return Chapter("solver", "Solver's error", parts)
 
 
-def _diagnostics(result: PosteriorRecord) -> Chapter:
+def _diagnostics(result: PosteriorRecord, modes: ModeTable | None) -> Chapter:
     found = result.diagnostics
     overall = [(name, form.format(found[k])) for k, (name, form) in _OVERALL.items() if k in found]
-    parts: list[str | Table] = [*map(printable, notes_on(result)), Table((), overall, numeric=True)]
+    parts: list[str | Table] = [
+        *map(printable, notes_on(result, modes)),
+        Table((), overall, numeric=True),
+    ]
     if keys := [key for key in _BY_PARAMETER if found.get(key)]:
         rows = [
             [name, *(_BY_PARAMETER[key][1].format(found[key][name]) for key in keys)]

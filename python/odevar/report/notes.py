@@ -8,17 +8,19 @@ from odevar.base.escaping import printable
 from odevar.definition import Problem
 from odevar.definition.population import leading
 from odevar.definition.priors import Prior
+from odevar.report.modes import ModeTable
 from odevar.report.table import number, share
 from odevar.simulation.naming import solver_text
 from odevar.simulation.posterior import PosteriorRecord
 
 _NOTABLE_SHIFT = 0.25  # in posterior sds
+_NOTABLE_CHANGE = 0.1  # from a prior's distribution function, beyond what chance gives
 
 
-def notes_on(result: PosteriorRecord) -> list[str]:
+def notes_on(result: PosteriorRecord, modes: ModeTable | None) -> list[str]:
     notes = [] if result.draws else ["Every parameter is fixed."]
     notes += [f"Log evidence {evidence_text(result)}.", _draws(result), *_failures(result)]
-    notes += [*_far_draws(result), *_pressed_draws(result), *_times(result.problem)]
+    notes += [*_far_draws(result, modes), *_pressed_draws(result), *_times(result.problem)]
     notes += _reading(result.problem)
     return [
         *notes,
@@ -49,7 +51,7 @@ def _draws(result: PosteriorRecord) -> str:
     return f"{text}. Seed {result.seed}."
 
 
-def _far_draws(result: PosteriorRecord) -> Iterator[str]:
+def _far_draws(result: PosteriorRecord, modes: ModeTable | None) -> Iterator[str]:
     for name in leading(result.problem, result.draws):
         draws = result.draws[name]
         if lacking := np.count_nonzero(~np.isfinite(draws)):
@@ -59,7 +61,9 @@ def _far_draws(result: PosteriorRecord) -> Iterator[str]:
             )
             continue
         low, high = np.quantile(draws, [0.025, 0.975])
-        if 2 * draws.std() > high - low > 0:  # for a normal, the interval is 3.9 sds wide
+        is_explained = modes is not None and name in modes.names
+        # For a normal, the interval is 3.9 sds wide.
+        if 2 * draws.std() > high - low > 0 and not is_explained:
             yield (
                 f"A few draws of {name!r} lie far from the rest, in a minor mode or a long tail. "
                 "Its quantiles describe it better than its mean and sd."
@@ -137,7 +141,14 @@ def _chaos(result: PosteriorRecord) -> Iterator[str]:
 
 
 def _error_unknowns(result: PosteriorRecord) -> Iterator[str]:
+    """Left out where the data leave the prior as it was, as they do if the solver is accurate."""
+    priors = result.error.hyperpriors()
     for name, draws in result.error_draws.items():
+        levels = priors[name].distribution.cdf(np.sort(draws))
+        change = np.abs(levels - (np.arange(len(draws)) + 0.5) / len(draws)).max()
+        effective = max(result.diagnostics.get("effective_draws", len(draws)), 1)
+        if change < _NOTABLE_CHANGE + effective**-0.5:
+            continue
         low, median, high = map(number, np.quantile(draws, [0.025, 0.5, 0.975]))
         yield f"The error model's {name} is {median} (95% interval {low} to {high})."
 

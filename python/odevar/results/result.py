@@ -12,11 +12,14 @@ from numpy.typing import ArrayLike
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import shown
-from odevar.definition import Experiment
+from odevar.definition import Experiment, Problem
 from odevar.plots import Experiments, Names, Truth
 from odevar.report.notes import evidence_text
+from odevar.results.mode import PosteriorMode, modes_of
 from odevar.results.prediction import Prediction
 from odevar.results.summary import Summary
+from odevar.runs.fit_run import run_fit
+from odevar.runs.updating import as_start, check_update, error_to_ask_for
 from odevar.runtime.seeds import Seed
 from odevar.simulation import posterior_paths
 from odevar.simulation.forecast import make_forecast, warn_of_failures, warn_of_gaps
@@ -73,6 +76,14 @@ class Result(PosteriorRecord):
             warn_of_failures(self.t, sigma, stacklevel=4)
         return sigma[..., : len(self.problem.model.states)]
 
+    @functools.cached_property
+    def modes(self) -> list[PosteriorMode]:
+        """The posterior's separate modes, largest first, each with `.share` and `.draws`.
+
+        Modes are separate if few draws lie between them. A ridge, a funnel or a long tail is one.
+        """
+        return modes_of(self)
+
     @property
     def shrinkage(self) -> dict[str, float]:
         """For each name in `own`: 0 if the subjects' data fix it, and 1 if they say nothing."""
@@ -81,6 +92,38 @@ class Result(PosteriorRecord):
     def summary(self) -> Summary:
         """The posterior table, with notes on the evidence and the solver, and any warnings."""
         return Summary(self)
+
+    def update(
+        self,
+        problem: Problem,
+        *,
+        seed: Seed = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Result:
+        """The posterior of the same model with more rows or experiments, carried on from this one.
+
+        `problem` holds the earlier data as well as the new. The answer is that of `fit`, with this
+        result's error model and number of draws, and its log evidence is that of all the data.
+        A changed model, prior or earlier observation raises `InputError`, and so does a result of
+        `particle_filter`. The other arguments are those of `fit`.
+
+        >>> import odevar as ov
+        >>> model = ov.Model({"x": "-k * x"}, x0={"x": 4})
+        >>> data = ov.Data([1, 2], {"y": [2.4, 1.5]})
+        >>> problem = ov.Problem(model, data, {"y": ov.Normal("x", 0.1)}, {"k": "uniform(0, 2)"})
+        >>> result = ov.fit(problem, particles=1000, seed=1)
+        >>> longer = ov.Data([1, 2, 3, 4], {"y": [2.4, 1.5, 0.9, 0.5]})
+        >>> later = result.update(problem.replace(data=longer), seed=2)
+        >>> bool(later.draws["k"].std() < result.draws["k"].std())
+        True
+        """
+        check_update(self, problem)
+        error, particles, start = error_to_ask_for(self), self.settings["particles"], as_start(self)
+        record = run_fit(
+            problem, error, particles, start=start, seed=seed, threads=threads, progress=progress
+        )
+        return Result(**vars(record))
 
     def predict(
         self,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from odevar.definition.population import is_population, leading
+from odevar.report.modes import mode_table
 from odevar.report.notes import notes_on
 from odevar.report.statistics import STATISTICS, statistics
 from odevar.report.subjects import SHRINKAGE, subject_table
@@ -21,6 +22,7 @@ class Summary(Table):
     """Prints as a table, followed by `notes` on the run and its `warnings`.
 
     A population prints its shared unknowns, and a row for each unknown that the subjects have.
+    Separate modes get a table of their own.
     """
 
     def __init__(self, result: PosteriorRecord) -> None:
@@ -37,11 +39,16 @@ class Summary(Table):
             header.append("solver_share")
             for row, value in zip(cells, self._extras["solver_share"], strict=True):
                 row.append("-" if np.isnan(value) else f"{value:.0%}")
-        notes, shown = notes_on(result), set(leading(result.problem, result.draws))
+        modes = mode_table(result)
+        notes, shown = notes_on(result, modes), set(leading(result.problem, result.draws))
         if is_population(result.problem):
             cells = [row for row in cells if row[0] in shown]
             notes.insert(0, f"Each subject's values are in .draws and .to_frame(). {SHRINKAGE}")
+        if modes:
+            notes.insert(0, modes.note)
         super().__init__(header, cells, notes, diagnostics.get("warnings", ()))
+        if modes:
+            self._add_table(modes.header, modes.rows)
         if is_population(result.problem):
             self._add_table(*subject_table(result))
 
