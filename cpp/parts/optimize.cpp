@@ -4,6 +4,5 @@
 #include "odevar/optimize/optimum.hpp"
 #include "odevar/optimize/population.hpp"
 #include "odevar/optimize/quantity_profile.hpp"
-#include "odevar/posterior/anchored.hpp"
 #include "odevar/posterior/pooled.hpp"
 #include "odevar/posterior/prior_density.hpp"

@@ -102,4 +102,4 @@ def _is_a_slope(unknowns: Floats, side: Flags, on_floor: Flags) -> bool:
 
 def _middle_spacing(ordered: Floats) -> Floats:
     first, last = ordered.shape[1] // 4, 3 * ordered.shape[1] // 4
-    return np.asarray(ordered[:, last] - ordered[:, first]) / (last - first)
+    return np.asarray((ordered[:, last] - ordered[:, first]) / (last - first))

@@ -16,6 +16,10 @@ struct Conditional {
     student_t,    // centre a, scale b, and df degrees of freedom
     half_cauchy,  // of the value less low; scale b
     laplace,      // centre a and scale b
+    // With a small shape, much of a beta or a gamma lies within rounding of a bound, where no value
+    // can hold it. Let the unknown be one of these, and compute the value from it in the model.
+    logit_beta,  // the log odds of a beta with shapes a and b
+    log_gamma,   // the log of a gamma with shape a and scale b
   };
 
   Kind kind = Kind::normal;
@@ -41,6 +45,10 @@ struct Conditional {
   }
   static Conditional half_cauchy(Symbol scale) { return {Kind::half_cauchy, 0.0, scale, 0.0}; }
   static Conditional laplace(Symbol centre, Symbol scale) { return {Kind::laplace, centre, scale}; }
+  static Conditional logit_beta(Symbol a, Symbol b) { return {Kind::logit_beta, a, b}; }
+  static Conditional log_gamma(Symbol shape, Symbol scale) {
+    return {Kind::log_gamma, shape, scale};
+  }
 };
 
 namespace detail {
@@ -100,6 +108,13 @@ inline Symbol log_density(const Conditional& of, Symbol x) {
                0.5 * (of.df + 1.0) * log1p(z * z / of.df);
       case Kind::half_cauchy:
         return -log(0.5 * kPi * b) - log1p(above / b * (above / b));
+      case Kind::logit_beta:
+        return where(min(a, b) > 0.0,
+                     where(x < 0.0, a * x, -b * x) - (a + b) * log1p(exp(-abs(x))) + lgamma(a + b) -
+                         lgamma(a) - lgamma(b),
+                     kNaN);
+      case Kind::log_gamma:
+        return where(a > 0.0, a * (x - log(b)) - exp(x) / b - lgamma(a), kNaN);
       default:
         return -abs(z) - log(2.0 * b);
     }

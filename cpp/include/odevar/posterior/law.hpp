@@ -33,17 +33,14 @@ class Law {
   // Replaces the normal scores in its row of a block by values. `tape` holds arguments().
   void place(FunctionBlock& tape, Rows& block) const;
 
-  // In a copy of the graph of arguments().
-  Conditional in(Graph& graph) const {
+ private:
+  Symbol log_density_in(Graph& graph) const {
     const std::vector<int>& nodes = arguments_->expression()->outputs;
     const auto argument = [&](int i) { return Symbol(graph, nodes[i]); };
-    return {kind, argument(0), argument(1), argument(2), argument(3), argument(4)};
+    return log_density({kind, argument(0), argument(1), argument(2), argument(3), argument(4)},
+                       Symbol(graph, graph.parameter(row)));
   }
 
-  // The slopes of all the nodes in each parent, and then in the unknown itself.
-  std::vector<int> slopes_of(Graph& graph, const std::vector<int>& nodes) const;
-
- private:
   const QuantileTable table_;
   FunctionPtr arguments_;
   Lazy<FunctionPtr> density_, derivatives_;
@@ -70,7 +67,7 @@ inline const Rows& evaluate_on(FunctionBlock& tape, const Rows& block) {
 ODEVAR_ENTRY Law::Law(const Conditional& of, int number, QuantileTable table)
     : kind(of.kind), row(number), table_(std::move(table)) {
   using Kind = Conditional::Kind;
-  require(kind >= Kind::normal && kind <= Kind::laplace, "a prior is of an unknown kind");
+  require(kind >= Kind::normal && kind <= Kind::log_gamma, "a prior is of an unknown kind");
   const auto graph = std::make_shared<Graph>();
   std::vector<int> nodes;
   for (const Symbol& each : {of.a, of.b, of.low, of.high, of.df})
@@ -95,28 +92,26 @@ ODEVAR_ENTRY const FunctionPtr& Law::density() const {
   require(table_.empty(), "a table of quantiles has no density");
   return density_.get([&] {
     const auto graph = std::make_shared<Graph>(*arguments_->expression()->graph);
-    const Symbol value(*graph, graph->parameter(row));
-    return std::make_shared<Tape>(graph, nodes_in(*graph, {log_density(in(*graph), value)}));
+    return std::make_shared<Tape>(graph, nodes_in(*graph, {log_density_in(*graph)}));
   });
-}
-
-ODEVAR_ENTRY std::vector<int> Law::slopes_of(Graph& graph, const std::vector<int>& nodes) const {
-  std::vector<int> inputs = parents, slopes;
-  inputs.push_back(row);
-  for (int input : inputs) {
-    const auto seed = [&](const Node& leaf) {
-      return graph.constant(leaf.op == Op::parameter && leaf.index == input);
-    };
-    for (int slope : Differentiator(graph).along(nodes, seed)) slopes.push_back(slope);
-  }
-  return slopes;
 }
 
 ODEVAR_ENTRY const FunctionPtr& Law::derivatives() const {
   return derivatives_.get([&] {
     const auto graph = std::make_shared<Graph>(*density()->expression()->graph);
-    std::vector<int> outputs = slopes_of(*graph, density()->expression()->outputs);
-    for (int second : slopes_of(*graph, outputs)) outputs.push_back(second);
+    std::vector<int> inputs = parents, gradient;
+    inputs.push_back(row);
+    const auto append_slopes = [&](const std::vector<int>& of, std::vector<int>& slopes) {
+      for (int input : inputs) {
+        const auto seed = [&](const Node& leaf) {
+          return graph->constant(leaf.op == Op::parameter && leaf.index == input);
+        };
+        for (int slope : Differentiator(*graph).along(of, seed)) slopes.push_back(slope);
+      }
+    };
+    append_slopes(density()->expression()->outputs, gradient);
+    std::vector<int> outputs = gradient;
+    append_slopes(gradient, outputs);
     return std::make_shared<Tape>(graph, std::move(outputs));
   });
 }

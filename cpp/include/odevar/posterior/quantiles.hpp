@@ -47,7 +47,7 @@ inline double either_tail(double log_tail, bool other) {
   return other ? std::log(-std::expm1(log_tail)) : log_tail;
 }
 
-inline double gamma_quantile(double z, double shape) {
+inline double log_gamma_quantile(double z, double shape) {
   const double log_scale = log_gamma(shape);
   const auto log_tail = [&](double u, bool upper) {
     if (u < kPowerTail) return either_tail(shape * u - log_scale - std::log(shape), upper);
@@ -55,9 +55,8 @@ inline double gamma_quantile(double z, double shape) {
   };
   // Wilson and Hilferty's cube.
   const double root = std::max(1 - 1 / (9 * shape) + z / (3 * std::sqrt(shape)), 0.1);
-  return std::exp(invert_tail(log_normal_cdf(-std::abs(z)), z > 0,
-                              std::log(shape) + 3 * std::log(root), log_tail,
-                              [&](double u) { return shape * u - std::exp(u) - log_scale; }));
+  return invert_tail(log_normal_cdf(-std::abs(z)), z > 0, std::log(shape) + 3 * std::log(root),
+                     log_tail, [&](double u) { return shape * u - std::exp(u) - log_scale; });
 }
 
 // As log odds.
@@ -103,7 +102,7 @@ inline double quantile(Conditional::Kind kind, const Arguments& of, double z) {
     case Kind::lognormal:
       return low + std::exp(a + b * z);
     case Kind::gamma:
-      return a > 0 ? low + b * gamma_quantile(z, a) : kNaN;
+      return a > 0 ? low + b * std::exp(log_gamma_quantile(z, a)) : kNaN;
     case Kind::beta: {
       const double odds = a > 0 && b > 0 ? beta_quantile(z, a, b) : kNaN;
       const double gap = (high - low) / (1 + std::exp(std::abs(odds)));
@@ -118,6 +117,10 @@ inline double quantile(Conditional::Kind kind, const Arguments& of, double z) {
       return a + b * student_quantile(z, df);
     case Kind::half_cauchy:
       return low + b * std::pow(std::tan(0.5 * kPi * tail), z < 0 ? 1 : -1);
+    case Kind::logit_beta:
+      return a > 0 && b > 0 ? beta_quantile(z, a, b) : kNaN;
+    case Kind::log_gamma:
+      return a > 0 && b > 0 ? std::log(b) + log_gamma_quantile(z, a) : kNaN;
     default:
       return a + b * std::copysign(std::log(2 * tail), z);
   }
