@@ -109,12 +109,16 @@ def fit(
     particles: _Particles = None,
     mpi: _Mpi = False,
     resume: _Resume = False,
+    update: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Go on from this result.nc, of part of the data."),
+    ] = None,
 ) -> None:
     """Fit a problem: summary.csv, result.nc and report.html."""
     from odevar.cli.jobs import Job, run_fit
 
     folder = _folder(out, problem, data, "fit")
-    Job(problem, data, folder, seed, threads, particles, resume).run(run_fit, mpi)
+    Job(problem, data, folder, seed, threads, particles, resume, update).run(run_fit, mpi)
 
 
 @app.command()

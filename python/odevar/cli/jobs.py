@@ -12,8 +12,10 @@ from typing import Any, Self
 
 import odevar as ov
 from odevar.cli import output, signals, terminal
+from odevar.definition.extension import first_change
 from odevar.engine.failures import forgotten_start
 from odevar.problem_file import read_problem_file
+from odevar.runs.updating import as_start, check_update, error_to_ask_for
 from odevar.runtime.mpi import mpi_executor
 
 
@@ -26,6 +28,7 @@ class Job:
     threads: int | None
     particles: int | None
     resume: bool
+    update: Path | None = None  # an earlier result
 
     def run(self, work: Callable[[Self, Executor | None], None], mpi: bool) -> None:
         if not mpi:
@@ -57,6 +60,7 @@ class Job:
 
     def command(self, result: ov.Result) -> str:
         words = ["odevar", "fit", self.problem, *(["--data", self.data] if self.data else [])]
+        words += ["--update", self.update] if self.update else []
         words += ["--seed", result.seed, "--particles", result.settings["particles"]]
         return shlex.join(map(str, words))
 
@@ -73,11 +77,16 @@ def run_fit(job: Job, executor: Executor | None) -> None:
             'Give one a prior, as in k = "normal(1, 0.5)".'
         )
     files = ("summary.csv", "result.nc", "report.html", *output.petab_files(read.problem))
+    error = read.error if read.names_error else None
+    carried: dict[str, Any] = {}
+    if job.update:
+        earlier = _earlier(job.update, read.problem)
+        error = error or error_to_ask_for(earlier)
+        carried = {"start": as_start(earlier), "particles": earlier.settings["particles"]}
     with job.started("fit", files) as arguments:
         print_warnings(early := forgotten_start(read.problem))
         with warnings.catch_warnings(action="ignore", category=ov.InferenceWarning):
-            error = read.error if read.names_error else None
-            result = ov.fit(read.problem, error, executor=executor, **arguments)
+            result = ov.fit(read.problem, error, executor=executor, **(carried | arguments))
         summary = result.summary()
         doubts, summary.warnings = summary.warnings[len(early) :], []
         terminal.say(str(summary))
@@ -91,6 +100,18 @@ def run_fit(job: Job, executor: Executor | None) -> None:
         )
         output.write_together(job.out, dict(zip(files, contents, strict=True)))
     output.announce(job.out, files)
+
+
+def _earlier(path: Path, problem: ov.Problem) -> ov.Result:
+    if not isinstance(result := ov.load(path), ov.Result):
+        raise ov.InputError(f"--update: {path} is a best fit. Give a result.nc of `odevar fit`.")
+    if change := first_change(result.problem, problem):
+        raise ov.InputError(
+            f"--update: against {path}, the problem {change}. It must keep the model, the priors "
+            "and all the earlier data. For any other change, leave --update out."
+        )
+    check_update(result, problem)
+    return result
 
 
 def print_warnings(doubts: Sequence[str]) -> None:

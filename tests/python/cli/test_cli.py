@@ -287,3 +287,14 @@ def test_the_tutorial_runs_as_written(run, no_figures):
     assert float(rows("flu/problem-fit/summary.csv")[1][1]) == pytest.approx(1.73, abs=0.015)
     for name, draws in names["result"].draws.items():
         assert names["saved"].draws[name].mean() == pytest.approx(draws.mean(), abs=draws.std() / 5)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_update_goes_on_from_a_result_of_part_of_the_data(run):
+    run(*FIT, "--seed", 1, "--threads", 1)
+    update = ("fit", "p.toml", "--update", "p-fit/result.nc", "--seed", 1, "--threads", 1)
+    Path("d.csv").write_text("t,y\n4,9\n")
+    assert "lacks or changes the value 2 of 'y' at t = 1" in run(*update, status=2).err
+    Path("d.csv").write_text("t,y\n1,2\n2,4.5\n3,6\n4,9\n")
+    assert "1,000 draws" in run(*update).out
+    assert float(rows("p-fit/summary.csv")[1][1]) == pytest.approx(65 / 31, abs=0.03)
