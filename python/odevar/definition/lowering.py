@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 
 from numpy.typing import ArrayLike
 
@@ -41,16 +42,24 @@ class Lowering:
         full_names: Mapping[str, str],
         fixed: Mapping[str, float],
         positions: Mapping[str, int],
+        values: Mapping[str, Formula] = MappingProxyType({}),
     ) -> None:
+        """An unknown in `values` stands for that formula, whose names are the core's parameters."""
         self._model, self._setup = model, setup
         self._graph = graph = Graph()
         self._x0 = setup.x0 or {_HIDDEN_STATE: 0.0}
         states = {name: graph.add("state", (), index) for index, name in enumerate(self._x0)}
         time = graph.add("time")
+
+        def unknown(full: str) -> int:
+            nodes = values[full].nodes if full in values else [("name", (), full)]
+            return graph.copy(
+                ("parameter", (), positions[node[2]]) if node[0] == "name" else node
+                for node in nodes
+            )[-1]
+
         parameters = {
-            name: graph.add("parameter", (), positions[full])
-            if full in positions
-            else graph.constant(fixed[full])
+            name: unknown(full) if full in positions else graph.constant(fixed[full])
             for name, full in full_names.items()
         }
         self.scope = Scope(graph, time, states, parameters, setup.define, setup.inputs)
@@ -82,7 +91,10 @@ class Lowering:
     @property
     def unknowns_read(self) -> list[int]:
         """The positions of those that anything lowered so far depends on."""
-        return [self._graph.nodes[i][2] for i in self._graph.leaves(self.scope.read, "parameter")]
+        graph = self._graph
+        return [
+            graph.nodes[i][2] for i in graph.leaves(graph.reachable(self.scope.read), "parameter")
+        ]
 
     @property
     def has_unknown_switch(self) -> bool:

@@ -26,6 +26,8 @@ _KINDS: dict[str, tuple[str, dict[str, float]]] = {
     "exponential": ("gamma", {"a": 1, "low": 0}),
     "beta": ("beta", {"low": 0, "high": 1}),
     "share": ("beta", {"low": 0}),
+    "logit_beta": ("logit_beta", {}),
+    "log_gamma": ("log_gamma", {}),
     "student_t": ("student_t", {}),
     "cauchy": ("student_t", {}),
     "halfcauchy": ("half_cauchy", {"low": 0}),

@@ -2,10 +2,12 @@
 
 import collections
 import contextlib
+import copy
 import functools
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +23,7 @@ from odevar.definition.lowering import Lowering
 from odevar.definition.model import Model, check_model
 from odevar.definition.parameters import Parameters, Value, numbers_in, unused_error, values_in
 from odevar.definition.prior_text import WrittenPrior
+from odevar.definition.priors import Prior
 from odevar.definition.quantities import Derived, Quantities
 from odevar.definition.rows import Rows, observed_columns, rows_of, time_order
 from odevar.definition.setup import Setup
@@ -54,6 +57,7 @@ class Problem:
 
     # It then has another problem's columns and params, and needs no data for them or use of them.
     _only_predicts = False
+    _values: Mapping[str, Formula] = MappingProxyType({})  # see `restated`
 
     def __init__(
         self,
@@ -150,7 +154,9 @@ class Problem:
         for name in experiments:
             setup, full_names = self._setups[name], self._full_names[name]
             with _within(name):
-                lowering = Lowering(self.model, setup, full_names, self.fixed, positions)
+                lowering = Lowering(
+                    self.model, setup, full_names, self.fixed, positions, self._values
+                )
             yield name, lowering
 
     def _lower(
@@ -250,6 +256,14 @@ class Problem:
         problem._only_predicts, problem.columns = True, self.columns
         arguments: dict[str, Any] = {**self._arguments, "data": {name: experiment}}
         Problem.__init__(problem, **arguments)
+        return problem
+
+    def restated(self, priors: dict[str, Prior], values: Mapping[str, Formula]) -> Self:
+        """For the core alone: the unknowns have these priors, and the model reads these values."""
+        problem = copy.copy(self)
+        vars(problem).pop("_derived", None)
+        problem.priors, problem._values = priors, values
+        problem.spec, problem.read = problem._lower(list(priors), self._rows)
         return problem
 
     def row_order(self, experiment: str = "") -> np.ndarray[Any, np.dtype[np.intp]]:
