@@ -12,8 +12,9 @@ detail::LawPtr to_law(const py::handle& spec, Index row) {
   const std::vector<int> nodes = to_vector<int>(spec.attr("arguments"));
   require(nodes.size() == 5, "a law has five arguments");
   const auto kind = to_enum<Conditional::Kind>(
-      spec.attr("kind").cast<std::string>(), {"normal", "lognormal", "gamma", "beta", "uniform",
-                                              "loguniform", "student_t", "half_cauchy", "laplace"});
+      spec.attr("kind").cast<std::string>(),
+      {"normal", "lognormal", "gamma", "beta", "uniform", "loguniform", "student_t", "half_cauchy",
+       "laplace", "logit_beta", "log_gamma"});
   std::vector<double> quantiles;
   if (const py::object table = spec.attr("quantiles"); !table.is_none()) {
     quantiles = to_vector<double>(table);
