@@ -45,8 +45,9 @@ _WRITTEN: dict[str, Callable[..., Recipe]] = {
     "cauchy": lambda loc, scale: ("cauchy", (loc, scale)),
     "halfcauchy": lambda scale: ("halfcauchy", (0.0, scale)),
 }
-# "share" is a Dirichlet's entry: a beta-distributed part of what the earlier entries have left.
-RECIPES = _WRITTEN | {"share": lambda a, b, high: ("beta", (a, b, 0.0, high))}
+# "share" is a Dirichlet's entry: a beta-distributed part of what the earlier entries have left,
+# which may have rounded to 0.
+RECIPES = _WRITTEN | {"share": lambda a, b, high: ("beta", (a, b, 0.0, np.maximum(high, 1e-300)))}
 
 
 @dataclass(frozen=True)

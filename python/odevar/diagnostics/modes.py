@@ -21,6 +21,7 @@ Members = NDArray[np.intp]
 
 # Closer to a bound than this share of it, values have few digits left, and their logs show gaps.
 _ROUNDING = 1e-10
+_TAIL = -math.log(_ROUNDING)  # the scale of those logs, under a prior that often comes so close
 _MOST_CLUMPING = 4.0  # chains that cross the posterior slowly still move about where they are
 
 
@@ -31,12 +32,10 @@ def mode_members(result: PosteriorRecord) -> list[Members]:
         return [np.arange(count)]
     values = np.array([result.draws[name] for name in priors])
     distinct, copy_of = _distinct(values)
-    rows = list(zip(priors.values(), values[:, distinct], strict=True))
-    single = np.array([unbounded(prior, row) for prior, row in rows])
-    shown = set(leading(result.problem, priors))
-    joint = np.array(
-        [_own_scale(*row) for name, row in zip(priors, rows, strict=True) if name in shown]
-    )
+    rng, kept = np.random.default_rng(0), dict(zip(priors, values[:, distinct], strict=True))
+    free = {name: _unbounded(prior, kept[name], rng) for name, prior in priors.items()}
+    single, shown = np.array([*free.values()]), leading(result.problem, priors)
+    joint = np.array([_own_scale(priors[name], kept[name], free[name]) for name in shown])
     effective = max(result.diagnostics.get("effective_draws", count), 1)
     clumping = min(math.sqrt(len(distinct) / effective), _MOST_CLUMPING)
     judge = Judge(LEAST_SHARE * len(distinct), max(1.0, clumping))
@@ -57,23 +56,27 @@ def _distinct(values: Floats) -> tuple[Members, Members]:
     return distinct, place[first]
 
 
-def unbounded(prior: Prior, values: Floats) -> Floats:
+def _unbounded(prior: Prior, values: Floats, rng: np.random.Generator) -> Floats:
     """Logs of the distances to the bounds, so that mass at a bound is a tail and no peak."""
-    low, high = prior.spec.low, prior.spec.high
-    bounds = [(sign, bound) for sign, bound in ((1, low), (-1, high)) if math.isfinite(bound)]
-    for sign, bound in bounds:
-        edge = bound + sign * max(_ROUNDING * min(abs(bound), high - low), 1e-300)
-        edge = edge if edge != bound else math.nextafter(bound, sign * math.inf)
-        values = sign * np.maximum(sign * values, sign * edge)
-    logs = [sign * np.log(sign * (values - bound)) for sign, bound in bounds]
+    low, high, logs = prior.spec.low, prior.spec.high, []
+    for sign, bound in ((1, low), (-1, high)):
+        if math.isinf(bound):
+            continue
+        # A Dirichlet's entry is a share of what others leave, so it rounds to 0 when they do to 1.
+        is_share = prior.parents and math.isfinite(high - low)
+        least = max(_ROUNDING * (high - low if is_share else min(abs(bound), high - low)), 1e-300)
+        gaps = sign * (values - bound)
+        # Rounding has made heaps of the tail, so it is drawn again.
+        tail = np.where(gaps < least, rng.exponential(_TAIL, len(gaps)), 0)
+        logs.append(sign * (np.log(np.maximum(gaps, least)) - tail))
     return np.sum(logs, axis=0) if logs else values
 
 
-def _own_scale(prior: Prior, values: Floats) -> Floats:
+def _own_scale(prior: Prior, values: Floats, unbounded: Floats) -> Floats:
     """That on which the prior is flat or normal, since ridges tend to be straight there."""
     if prior.spec.kind in ("normal", "uniform"):
         return values
-    return np.log(values) if prior.spec.kind == "loguniform" else unbounded(prior, values)
+    return np.log(values) if prior.spec.kind == "loguniform" else unbounded
 
 
 def _parts(single: Floats, joint: Floats, judge: Judge) -> Iterator[Members]:

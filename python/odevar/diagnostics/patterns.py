@@ -12,6 +12,7 @@ import numpy as np
 
 from odevar.base.arrays import Floats
 from odevar.definition import Problem
+from odevar.definition.population import own_unknowns
 
 # Each lag's share of the false alarms. A cycle of over six rows shows at the first lag too.
 _LAGS = {1: 0.5, 2: 0.1, 3: 0.1, 4: 0.1, 5: 0.1, 6: 0.1}
@@ -28,14 +29,19 @@ class Pattern(NamedTuple):
     neighbours: int = 0
 
 
-def clearest_pattern(problem: Problem, scores: Floats) -> Pattern:
-    """`scores` are (rows, columns): standard normal under a right model, or NaN."""
+def clearest_pattern(problem: Problem, scores: Floats, means: Floats | None = None) -> Pattern:
+    """`scores` are (rows, columns): standard normal under a right model, or NaN.
+
+    The model's `means` order the experiments that share a time, as in a dose response.
+    """
+    if means is None or own_unknowns(problem):  # which would make the means follow the noise
+        means = np.zeros_like(scores)
     experiments = problem.spec.experiments
     t = np.concatenate([each.times for each in experiments])
     owners = np.repeat(np.arange(len(experiments)), [len(each.times) for each in experiments])
     columns = {
-        name: _column(column[seen], t[seen], owners[seen])
-        for name, column in zip(problem.columns, scores.T, strict=True)
+        name: _column(column[seen], t[seen], owners[seen], mean[seen])
+        for name, column, mean in zip(problem.columns, scores.T, means.T, strict=True)
         if (seen := ~np.isnan(column)).sum() > 1
     }
     # With the share of the false alarms, and the number of pairs that count as one.
@@ -71,7 +77,7 @@ class _Column(NamedTuple):
     replicates: list[float]  # the arguments of _lack_of_fit
 
 
-def _column(scores: Floats, t: Floats, owners: Floats) -> _Column:
+def _column(scores: Floats, t: Floats, owners: Floats, means: Floats) -> _Column:
     """In a series, replicates become one, since a table may list them in order of size."""
     is_first = np.r_[True, (t[1:] != t[:-1]) | (owners[1:] != owners[:-1])]
     which, scores = np.cumsum(is_first) - 1, _signed_ranks(scores)
@@ -80,7 +86,9 @@ def _column(scores: Floats, t: Floats, owners: Floats) -> _Column:
     between, times = np.sum(merged[counts > 1] ** 2), int(np.sum(counts > 1))
     within = np.sum(scores[counts[which] > 1] ** 2) - between
     z = _signed_ranks(merged)
-    shared = _Series(z[np.argsort(t[is_first], kind="stable")], np.zeros(len(z)))
+    # Experiments may be listed in order of size too, so ties are shuffled.
+    by_time = np.lexsort((np.random.default_rng(0).random(len(z)), means[is_first], t[is_first]))
+    shared = _Series(z[by_time], np.zeros(len(z)))
     return _Column(_Series(z, owners[is_first]), shared, [between, times, within, len(t) - len(z)])
 
 

@@ -118,7 +118,9 @@ def _too_large(scores: Floats) -> str | None:
 
 
 def _patterned(problem: Problem, forecasts: Floats, scores: Floats) -> str | None:
-    pattern = clearest_pattern(problem, _exact_scores(problem, forecasts, scores))
+    pattern = clearest_pattern(
+        problem, _exact_scores(problem, forecasts, scores), forecasts[:, 0, :, 0]
+    )
     if pattern.chance >= _FALSE_ALARMS:
         return None
     text = f"the residuals of {listed([*map(repr, pattern.columns)])} follow a pattern in time"

@@ -68,6 +68,13 @@ def test_replicates_are_a_pattern_if_they_err_together_but_not_if_listed_by_size
     assert clearest_pattern(problem, (noise + misfit).reshape(-1, 1)).chance < 1e-4
 
 
+def test_experiments_at_one_time_are_ordered_by_the_model_and_not_by_the_table():
+    problem, noise = layout(40, [1]), np.sort(np.random.default_rng(0).normal(size=(40, 1)), axis=0)
+    assert clearest_pattern(problem, noise, np.ones((40, 1))).chance > 0.01
+    doses = np.random.default_rng(1).random((40, 1))
+    assert clearest_pattern(problem, np.cos(6 * doses), doses).chance < 1e-4
+
+
 @pytest.mark.parametrize("is_count", [True, False])
 def test_runs_of_zero_counts_or_of_values_near_a_limit_are_no_pattern(is_count):
     rng, means = np.random.default_rng(0), np.geomspace(3, 0.01, 600)
