@@ -13,7 +13,17 @@ struct BoundGradient {
         gradient(problem, to_request(solver), to_error_model(error), workers) {}
 };
 
-py::tuple differentiate(BoundGradient& self, const Array<double>& sets) {
+// The one that steers the sampler.
+struct BoundSteering {
+  Workers workers;
+  Gradient gradient;
+
+  BoundSteering(const Plan& plan, int threads)
+      : workers(interruptible(threads)), gradient(plan, workers, true) {}
+};
+
+template <class Bound>
+py::tuple differentiate(Bound& self, const Array<double>& sets) {
   const Points points = to_points(sets);
   Slopes slopes(0, 0);
   without_gil([&] { slopes = self.gradient.evaluate(points); });
@@ -28,7 +38,10 @@ void register_gradient(py::module_& module) {
       .def(py::init<const Problem&, const py::object&, const py::object&, int>(), "problem"_a,
            "solver"_a, "error"_a, "threads"_a, py::keep_alive<1, 2>())
       .def("obstacle", [](const BoundGradient& self) { return int(self.gradient.obstacle()); })
-      .def("evaluate", &differentiate, "sets"_a);
+      .def("evaluate", &differentiate<BoundGradient>, "sets"_a);
+  py::class_<BoundSteering>(module, "Steering", py::module_local())
+      .def(py::init<const Plan&, int>(), "plan"_a, "threads"_a, py::keep_alive<1, 2>())
+      .def("evaluate", &differentiate<BoundSteering>, "sets"_a);
 }
 
 }  // namespace odevar::bindings

@@ -10,37 +10,37 @@ void for_fields(State& state, Visit visit) {
   visit("values", state.particles.values);
   visit("log_prior", state.particles.log_prior);
   visit("log_likelihood", state.particles.log_likelihood);
+  visit("log_guess", state.particles.log_guess);
   visit("temperature", state.temperature);
   visit("stages", state.stages);
-  visit("guess_was_poor", state.guess_was_poor);
   visit("sweeps", state.sweeps);
-  visit("log_guess", state.particles.log_guess);
-  visit("shares", state.tuning.shares);
-  visit("sizes", state.tuning.sizes);
-  visit("fresh_rate", state.tuning.fresh_rate);
-  visit("tempered_log_evidence", state.tempered_log_evidence);
-  visit("evidence_doubt", state.evidence_doubt);
-  visit("is_curved", state.tuning.is_curved);
-  visit("bend_gain", state.tuning.bend_gain);
-  visit("bend_order", state.tuning.bend_order);
-  visit("all_orders_due", state.tuning.all_orders_due);
-  visit("recent", state.tuning.recent);
-  visit("bridges", state.bridges);
-  visit("anchor", state.anchor);
-  visit("anchor_sweep", state.anchor_sweep);
-  visit("drifts", state.drifts);
-  visit("highest", state.highest);
-  visit("work", state.work);
-  visit("step_cap", state.step_cap);
-  visit("copies", state.copies);
-  visit("memory", state.memory);
-  visit("is_settled", state.is_settled);
   visit("prior_draws", state.prior_draws);
   visit("viable_draws", state.viable_draws);
+  visit("history", state.history.numbers);
+  visit("moments", state.moments);
+  visit("stride", state.stride);
+  visit("is_warm", state.is_warm);
+  visit("passes", state.passes);
+  visit("setbacks", state.setbacks);
+  visit("drifts", state.drifts);
+  visit("is_settled", state.is_settled);
+  visit("is_weighed", state.is_weighed);
+  visit("tempered_log_evidence", state.tempered_log_evidence);
   visit("log_evidence", state.log_evidence);
   visit("island_log_evidence", state.island_log_evidence);
+  visit("evidence_doubt", state.evidence_doubt);
   visit("acceptance", state.acceptance);
-  visit("correlation", state.correlation);
+  visit("evaluations", state.evaluations);
+  visit("work", state.work);
+  visit("cost", state.cost);
+  visit("step_cap", state.step_cap);
+  for (std::size_t k = 0; k < state.kernels.size(); ++k) {
+    const auto name = [&](const char* field) { return field + std::to_string(k); };
+    visit(name("tuning").c_str(), state.kernels[k].tuning);
+    visit(name("share").c_str(), state.kernels[k].share);
+    visit(name("credit").c_str(), state.kernels[k].credit);
+    visit(name("rates").c_str(), state.kernels[k].rates);
+  }
 }
 
 template <class Field>
@@ -60,6 +60,8 @@ py::dict state_of(const SamplerState& state) {
 
 void resume(Sampler& sampler, const py::dict& fields) {
   SamplerState state;
+  while (fields.contains("tuning" + std::to_string(state.kernels.size())))
+    state.kernels.emplace_back();
   for_fields(state, [&](const char* name, auto& field) {
     if (!fields.contains(name)) throw InputError(std::string("the saved state lacks ") + name);
     const std::vector<double> values = to_vector<double>(fields[name]);
@@ -106,6 +108,13 @@ void for_numbers(Posterior& posterior, Visit visit) {
   visit("stages", posterior.stages);
   visit("evaluations", posterior.evaluations);
   visit("may_miss_a_mode", posterior.may_miss_a_mode);
+  visit("effective", posterior.effective);
+}
+
+py::list listed(const std::vector<Index>& numbers) {
+  py::list all;
+  for (const Index number : numbers) all.append(number);
+  return all;
 }
 
 py::dict from_sampled(const Sampled& posterior) {
@@ -113,6 +122,11 @@ py::dict from_sampled(const Sampled& posterior) {
                   "sets"_a = copy_of(posterior.sets.points()),
                   "log_likelihood"_a = to_array(posterior.log_likelihood));
   for_numbers(posterior, [&](const char* name, auto number) { fields[name] = number; });
+  py::list convergence;
+  for (const detail::Convergence& row : posterior.convergence)
+    convergence.append(py::make_tuple(row.effective, row.r_hat, row.drift));
+  fields["convergence"] = convergence;
+  fields["unsettled"] = listed(posterior.unsettled);
   return fields;
 }
 
@@ -123,8 +137,14 @@ Sampled to_sampled(const py::object& record) {
   for_numbers(posterior, [&](const char* name, auto& number) {
     number = record.attr(name).cast<std::decay_t<decltype(number)>>();
   });
+  for (const py::handle row : record.attr("convergence")) {
+    const std::vector<double> numbers = to_vector<double>(row);
+    posterior.convergence.push_back({numbers.at(0), numbers.at(1), numbers.at(2)});
+  }
+  for (const py::handle k : record.attr("unsettled"))
+    posterior.unsettled.push_back(k.cast<Index>());
   const Index count = posterior.sets.count;
-  require(count > 0 && count % kIslands == 0 && count == Index(posterior.log_likelihood.size()),
+  require(count > 0 && count % kSamplerUnit == 0 && count == Index(posterior.log_likelihood.size()),
           "a posterior needs equal islands, and a likelihood for each draw");
   return posterior;
 }
@@ -136,9 +156,9 @@ py::dict from_examination(const Examination& checks) {
     compared.append(py::make_tuple(c.widening, c.shift, c.outside));
   const Reference& reference = effect.reference;
   return py::dict(
-      "mixing"_a =
-          py::make_tuple(to_array(mixing.r_hat), mixing.effective_draws, mixing.has_few_draws,
-                         mixing.is_unsettled, mixing.means_disagree, mixing.evidences_disagree),
+      "mixing"_a = py::make_tuple(to_array(mixing.r_hat), mixing.effective_draws,
+                                  mixing.has_few_draws, mixing.is_unsettled, mixing.means_disagree,
+                                  mixing.evidences_disagree, listed(mixing.unsettled)),
       "failures"_a =
           py::make_tuple(failures.share, failures.matter, from_failure(failures.example)),
       "effect"_a = py::make_tuple(from_request(effect.sufficient), compared, int(effect.fault),
@@ -165,6 +185,8 @@ class BoundFitter {
       sampling_.couplings.emplace_back(a, b);
     }
     sampling_.effort = driver_.attr("effort").cast<Index>();
+    if (const py::object earlier = driver_.attr("earlier"); !earlier.is_none())
+      sampling_.earlier = to_sampled(earlier);
   }
 
   py::tuple find_chaos(const py::object& solver, const py::object& spec) {
@@ -247,7 +269,9 @@ class BoundFitter {
     };
     made.after_stage = [this](const Run& run, const SamplerState& state) {
       const py::gil_scoped_acquire lock;
-      driver_.attr("record")(label(run), state_of(state));
+      driver_.attr("show")(state.temperature, state.setbacks, state.is_settled);
+      if (driver_.attr("keeps_states").cast<bool>())
+        driver_.attr("record")(label(run), state_of(state));
     };
     made.other_sampler = [this](const Run& run) -> std::optional<Sampled> {
       const py::gil_scoped_acquire lock;
@@ -277,6 +301,15 @@ class BoundFitter {
              sets.count, values);
       };
     };
+    made.gradient = [this](const SolverRequest& solver, const ErrorModel& error) -> BatchGradient {
+      return [this, solver, error](Points sets, double* values, double* slopes) {
+        const py::gil_scoped_acquire lock;
+        const py::tuple found = driver_.attr("differentiate")(
+            from_request(solver), from_error_model(error), copy_of(sets));
+        take(found[0], sets.count, values);
+        take(found[1], sets.dimension * sets.count, slopes);
+      };
+    };
     return made;
   }
 
@@ -297,7 +330,6 @@ void register_sampler(py::module_& module) {
       .def("examine", &BoundFitter::check);
   module.def("draw_priors", &prior_draws, "priors"_a, "count"_a, "seed"_a, "threads"_a);
   module.def("constrained", &constrained);
-  module.def("blank_sampler_state", [] { return state_of({}); });
   module.def("sweep_key", [](std::uint64_t seed, std::uint64_t sweep) {
     return derive_key(seed, Purpose::nested, sweep);
   });

@@ -71,7 +71,7 @@ ODEVAR_ENTRY Examination examine(const Sampling& sampling, const Sampled& poster
               SolverEffect::Fault::out_of_reach};
     return measure_effect(sampling, posterior, cheap, solver_is_given);
   };
-  return {check_mixing(posterior, sampling.problem.parameters, kept, sampling.workers),
+  return {check_mixing(posterior, sampling.problem.parameters, kept),
           check_failures(sampling, posterior, cheap), effect()};
 }
 
@@ -81,10 +81,11 @@ ODEVAR_ENTRY Posterior fit(const Plan& plan, const std::vector<Prior>& priors,
   const auto evaluate = [&](Points points, std::uint64_t key, double* values) {
     likelihood.evaluate(points, key, {values});
   };
-  Sampler sampler({priors, evaluate}, settings, workers);
+  SamplerSettings own = settings;
+  if (own.chains == 0) own.chains = round_up(settings.particles / 4, kSamplerUnit);
+  Sampler sampler({priors, evaluate}, own, workers);
   sampler.run();
-  return {sampler.state().particles.values, sampler.state().log_evidence,
-          sampler.log_evidence_error()};
+  return {sampler.draws().values, sampler.state().log_evidence, sampler.log_evidence_error()};
 }
 
 ODEVAR_ENTRY Fit fit(const Problem& problem, std::vector<Prior> priors, const FitSettings& settings,

@@ -1,7 +1,7 @@
 """Signs that the draws do not describe the posterior, or that the data did not inform it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from odevar.engine.fitter import ISLANDS, Mixing, NearbyFailures, Posterior
 
 _FAR_TAIL = 1e-6
 _LEAST_EFFECT = 0.2  # on the log likelihood
-_MOST_NAMED = 30
+_MOST_NAMED, _MOST_UNSETTLED = 30, 6
 
 Findings = tuple[dict[str, Any], list[str]]
 
@@ -29,13 +29,14 @@ def check_mixing(names: list[str], posterior: Posterior, mixing: Mixing) -> Find
         )
     if posterior.may_miss_a_mode:
         messages.append(
-            "Only one start had reached the best fit when the search for modes ran out of work, so "
-            "a better one may exist, and the posterior may be wrong. With a checkpoint, calling "
+            "Only one start had reached the best fit when the search for modes ran out of work, or "
+            "the draws fall short of it, so the posterior may be wrong. With a checkpoint, calling "
             "fit again searches further. Or give start=, from optimize with many starts."
         )
-    elif mixing.is_unsettled:
+    if mixing.is_unsettled and (posterior.unsettled or not posterior.may_miss_a_mode):
         messages.append(
-            "The particles had not settled when the moves ran out, so the posterior may be wrong. "
+            f"The particles had not settled{_in_which(names, mixing.unsettled)} when the moves ran "
+            "out, so the posterior may be wrong. "
             "With a checkpoint, calling fit again goes on from here. Or use narrower priors, or "
             "fix a parameter that trades off with others."
         )
@@ -48,7 +49,15 @@ def check_mixing(names: list[str], posterior: Posterior, mixing: Mixing) -> Find
             "Use more particles, or narrower priors."
         )
     by_name = dict(zip(names, mixing.r_hat.tolist(), strict=True))
-    return {"effective_draws": mixing.effective_draws, "r_hat": by_name}, messages
+    unsettled = [names[k] for k in mixing.unsettled]
+    found = {"effective_draws": mixing.effective_draws, "r_hat": by_name, "unsettled": unsettled}
+    return found, messages
+
+
+def _in_which(names: list[str], unknowns: Sequence[int]) -> str:
+    listed = ", ".join(repr(names[k]) for k in unknowns[:_MOST_UNSETTLED])
+    rest = len(unknowns) - _MOST_UNSETTLED
+    return f" in {listed}{f' and {rest} more' * (rest > 0)}" if unknowns else ""
 
 
 def check_failures(problem: Problem, posterior: Posterior, nearby: NearbyFailures) -> Findings:

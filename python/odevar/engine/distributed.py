@@ -1,13 +1,14 @@
-"""A likelihood whose batches are shared out over a cluster, with the values of a local one."""
+"""A likelihood and a gradient whose batches are shared out, with the values of local ones."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from odevar.base.arrays import Floats
+from odevar.base.arrays import Floats, Integers
 from odevar.definition import Solver
 from odevar.engine.engine import Engine
+from odevar.native import core
 from odevar.runtime.executors import Cluster, recipe
 from odevar.spec import ErrorSpec, ProblemSpec
 
@@ -20,13 +21,35 @@ def distributed_likelihood(
     made_by = recipe(_local_likelihood, spec, solver, error)
 
     def evaluate(sets: Floats, key: int) -> Floats:
-        tiles = -(-sets.shape[1] // _TILE)
-        parts = max(min(cluster.workers, tiles), 1)
-        edges = [part * tiles // parts * _TILE for part in range(parts + 1)]
-        jobs = [(sets[:, first:end], key, first) for first, end in itertools.pairwise(edges)]
+        jobs = [(sets[:, first:end], key, first) for first, end in _parts(cluster, sets)]
         return np.concatenate(list(cluster.map(made_by, jobs)))
 
     return evaluate
+
+
+def distributed_gradient(
+    cluster: Cluster, spec: ProblemSpec, solver: Solver, error: ErrorSpec
+) -> Callable[[Floats], tuple[Floats, Floats]]:
+    made_by = recipe(_local_gradient, spec, solver, error)
+
+    def evaluate(sets: Floats) -> tuple[Floats, Floats]:
+        jobs = [(sets[:, first:end],) for first, end in _parts(cluster, sets)]
+        values, slopes, _ = zip(*cluster.map(made_by, jobs), strict=True)
+        return np.concatenate(values), np.hstack(slopes)
+
+    return evaluate
+
+
+def _parts(cluster: Cluster, sets: Floats) -> Iterable[tuple[int, int]]:
+    tiles = -(-sets.shape[1] // _TILE)
+    parts = max(min(cluster.workers, tiles), 1)
+    return itertools.pairwise(part * tiles // parts * _TILE for part in range(parts + 1))
+
+
+def _local_gradient(
+    spec: ProblemSpec, solver: Solver, error: ErrorSpec, threads: int
+) -> Callable[[Floats], tuple[Floats, Floats, Integers]]:
+    return core.Steering(Engine(spec, threads).plan(solver, error), threads).evaluate
 
 
 def _local_likelihood(

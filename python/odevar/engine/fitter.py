@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn, Protocol
 
@@ -63,21 +63,25 @@ class Posterior:
     log_likelihood: Floats
     log_evidence: float
     log_evidence_error: float
-    correlation: float  # with the start of the last round of moves
-    failed_share: float  # of the prior
-    stages: int
-    evaluations: int
-    may_miss_a_mode: bool = False  # the search for modes was cut short
+    correlation: float = 0.0  # of the draws in a chain: 1 if they have not settled
+    failed_share: float = 0.0  # of the prior
+    stages: int = 0
+    evaluations: int = 0
+    may_miss_a_mode: bool = False  # the search for modes was cut short, or the chains lost one
+    effective: float = 0.0  # draws, of the slowest unknown
+    convergence: Sequence[tuple[float, float, float]] = ()  # effective draws, R-hat and drift
+    unsettled: Sequence[int] = ()  # the unknowns that fail their tests
 
 
 @dataclass(frozen=True)
 class Mixing:
-    r_hat: Floats  # of the islands, for each of the problem's unknowns
+    r_hat: Floats  # nested, for each of the problem's unknowns
     effective_draws: float
     has_few_draws: bool
     is_unsettled: bool
     means_disagree: bool
     evidences_disagree: bool
+    unsettled: Sequence[int]  # unknowns, the slowest first
 
 
 @dataclass(frozen=True)
@@ -121,12 +125,17 @@ class Driver(Protocol):
     hints: Iterable[Floats]  # sets from which to climb too
     couplings: Integers  # pairs of unknowns that meet in one prior
     effort: int  # multiplies the work after which an unsettled run stops
-
-    @property
-    def is_distributed(self) -> bool:
-        """Whether `evaluate` stands in for the core's likelihood."""
+    earlier: Posterior | None  # of the same unknowns, to carry on from
+    is_distributed: bool  # whether `evaluate` and `differentiate` stand in for the core's own
+    keeps_states: bool  # whether `record` wants those of the sampler
 
     def evaluate(self, solver: Solver, error: ErrorSpec, sets: Floats, key: int) -> Floats: ...
+    def differentiate(
+        self, solver: Solver, error: ErrorSpec, sets: Floats
+    ) -> tuple[Floats, Floats]: ...
+
+    def show(self, temperature: float, setbacks: int, is_settled: bool) -> None: ...
+
     def run_by_other_means(
         self, solver: Solver, error: ErrorSpec, unknowns: int, particles: int
     ) -> Posterior | None:
@@ -182,7 +191,3 @@ class Fitter:
 def sweep_key(seed: int, sweep: int) -> int:
     """The key with which the sampler asks for a random likelihood in that sweep."""
     return core.sweep_key(seed, sweep)
-
-
-def blank_sampler_state() -> dict[str, Any]:
-    return core.blank_sampler_state()

@@ -48,7 +48,12 @@ def _draws(result: PosteriorRecord) -> str:
         text += f", of which about {min(rounded, count):,.0f} are effective"
     elif result.draws and "distinct_draws" in diagnostics:
         text += f", with {diagnostics['distinct_draws']:,} distinct parameter values"
-    return f"{text}. Seed {result.seed}."
+    text += f". Seed {result.seed}."
+    if diagnostics.get("is_from_an_earlier_release"):
+        text += (
+            " The checkpoint of an earlier release gave the start, so its own draws would differ."
+        )
+    return text
 
 
 def _far_draws(result: PosteriorRecord, modes: ModeTable | None) -> Iterator[str]:

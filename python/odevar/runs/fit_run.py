@@ -9,6 +9,7 @@ import numpy as np
 
 from odevar.base.checks import positive_integer
 from odevar.definition import EnsembleError, ErrorModel, KalmanError, Problem
+from odevar.definition.anchoring import Anchoring
 from odevar.definition.documents import error_to_dict
 from odevar.diagnostics.chaos_checks import unheeded_chaos
 from odevar.diagnostics.fit_checks import diagnose
@@ -23,6 +24,7 @@ from odevar.runtime.files import PathLike
 from odevar.runtime.progress import progress_bar
 from odevar.runtime.resources import check_memory, thread_count
 from odevar.runtime.seeds import Seed
+from odevar.samplers.earlier import posterior_of
 from odevar.samplers.former_runs import are_runs_of
 from odevar.samplers.hints import hints_from
 from odevar.samplers.sampling import Sampling
@@ -76,6 +78,10 @@ def run_fit(
         warnings.warn(message, InferenceWarning, stacklevel=3)
     with saved, progress_bar("Fitting", progress) as show:
         sampling = Sampling(problem, engine, _whole(kept), seed, show, cluster, saved, hints)
+        sampling = dataclasses.replace(
+            sampling, earlier=posterior_of(start, problem, engine.threads)
+        )
+        sampling = sampling.anchored(anchoring := Anchoring(problem))
         chaos = sampling.fitter(error).find_chaos(problem.solver)
         if may_switch and chaos.is_found and chaos.peaks:
             error = EnsembleError()
@@ -91,7 +97,10 @@ def run_fit(
             if not causes:
                 raise
             raise type(failure)(f"The fit could not finish. {causes[0]}") from failure
-        diagnostics = diagnose(problem, sampling.examine(posterior, error, kept), error, chaos)
+        examined = sampling.examine(posterior, error, kept).in_values(anchoring)
+        posterior, diagnostics = examined.posterior, diagnose(problem, examined, error, chaos)
+        if sampling.former[0].size:
+            diagnostics["is_from_an_earlier_release"] = True
     for message in diagnostics["warnings"][len(early + sure) :]:
         warnings.warn(message, InferenceWarning, stacklevel=3)
     # Shuffled, so that any part of the draws is a fair sample.

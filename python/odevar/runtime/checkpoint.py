@@ -10,13 +10,14 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from types import FrameType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from odevar.exceptions import InputError
 from odevar.runtime.checkpoint_file import State, read_checkpoint, write_checkpoint
 from odevar.runtime.files import PathLike, check_writable, remove_leftovers
 from odevar.runtime.seeds import Seed, checked_seed
 
+_T = TypeVar("_T")
 _LONGEST_PAUSE = 5.0  # seconds
 _WRITING_SHARE = 0.05  # of the run's time, at most
 _WAY_OUT = "Delete it to start afresh, or choose another path."
@@ -42,23 +43,21 @@ class Checkpoint:
 
     def restore(self, label: str, resume: Callable[[State], None]) -> None:
         """Calls `resume` with the state under this label, if there is one."""
+        if label in self._states:
+            self.read(lambda states: resume(states[label]))
+
+    @property
+    def is_kept(self) -> bool:
+        return self._path is not None
+
+    def read(self, reader: Callable[[Mapping[str, State]], _T]) -> _T:
+        """What `reader` makes of all the states."""
         try:
-            if label in self._states:
-                resume(self._states[label])
+            return reader(self._states)
         except (ValueError, TypeError, LookupError) as error:
             raise InputError(
                 f"The checkpoint {self._path} cannot be resumed: {error}. {_WAY_OUT}"
             ) from None
-
-    def migrate(self, former: str, label: str, convert: Callable[[State], State | None]) -> None:
-        """Puts a state into its present form and label, unless `convert` gives None."""
-
-        def move(state: State) -> None:
-            if (converted := convert(state)) is not None:
-                del self._states[former]
-                self._states[label] = converted
-
-        self.restore(former, move)
 
     def record(self, label: str, state: State) -> None:
         if self._path is None:

@@ -12,7 +12,9 @@ from odevar.exceptions import InputError
 from odevar.runtime.files import PathLike, atomic_write
 
 FORMAT = "odevar checkpoint"
-VERSION = 2  # Format 1 has the same layout, and another fingerprint of the problem.
+# All have the same layout. Formats 1 and 2 hold the states of another sampler, and format 1 has
+# another fingerprint of the problem.
+VERSION = 3
 
 State = Mapping[str, Any]  # numbers, and arrays of them
 
@@ -32,7 +34,7 @@ def read_checkpoint(path: Path) -> tuple[int, dict[str, Any], dict[str, State]]:
     try:
         arrays = _read_arrays(path)
         header = json.loads(arrays["header"].tobytes())
-        if header["format"] == FORMAT and header["version"] in (1, VERSION):
+        if header["format"] == FORMAT and header["version"] in range(1, VERSION + 1):
             return (
                 header["version"],
                 dict(header["call"]),

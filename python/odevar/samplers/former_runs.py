@@ -13,7 +13,7 @@ import numpy as np
 from odevar.base.arrays import Floats
 from odevar.definition import ErrorModel, Problem, Solver
 from odevar.engine.engine import Engine
-from odevar.engine.fitter import blank_sampler_state, sweep_key
+from odevar.engine.fitter import sweep_key
 from odevar.engine.solver_choice import is_complete
 from odevar.engine.unknowns import Priors
 from odevar.runtime.checkpoint_file import State
@@ -24,18 +24,6 @@ _ROUNDING = 1e-9
 
 def agree(stored: Floats, again: Floats) -> bool:
     return bool(np.allclose(stored, again, rtol=_ROUNDING, atol=_ROUNDING))
-
-
-def as_scout(state: State, particles: int) -> State | None:
-    """Keeps evenly spaced particles, and so as many of each island. None for a present state."""
-    if "log_guess" in state:
-        return None
-    count = len(state["log_likelihood"])
-    kept = np.arange(particles) * count // particles
-    per_particle = ("free", "values", "log_prior", "log_likelihood")
-    thinned = {name: state[name].reshape(-1, count)[:, kept].ravel() for name in per_particle}
-    added = {"log_guess": np.zeros(particles), "tempered_log_evidence": state["log_evidence"]}
-    return {**blank_sampler_state(), **state, **thinned, **added}
 
 
 def are_runs_of(

@@ -1,17 +1,20 @@
 """Takes part in the core's fit between its stages: checkpoints, executors and progress."""
 
+import dataclasses
 import functools
+import hashlib
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 
 from odevar.base.arrays import Floats
 from odevar.definition import ErrorModel, Problem, Solver
+from odevar.definition.anchoring import Anchoring
 from odevar.definition.population import is_population
-from odevar.engine.distributed import distributed_likelihood
+from odevar.engine.distributed import distributed_gradient, distributed_likelihood
 from odevar.engine.engine import Engine
 from odevar.engine.failures import OUT_OF_REACH, describe_failure, distant_start
 from odevar.engine.fitter import (
@@ -29,11 +32,12 @@ from odevar.exceptions import InferenceError, NoSurvivorsError
 from odevar.runtime.checkpoint import Checkpoint, label_of
 from odevar.runtime.executors import Cluster
 from odevar.runtime.seeds import derived_seed
-from odevar.samplers.former_runs import as_scout
+from odevar.samplers.earlier import former_particles
 from odevar.samplers.population.hierarchy import Hierarchy
 from odevar.samplers.population.rounds import PopulationSampler
 from odevar.spec import ErrorSpec
 
+_T = TypeVar("_T")
 _UNSETTLED = "unsettled"
 _MOST_FORECAST_NUMBERS = 2_000_000
 
@@ -51,6 +55,11 @@ class Examined:
     # How far the log likelihood moves when the draws swap their values of this unknown.
     effect_of: Callable[[int], float]
 
+    def in_values(self, anchoring: Anchoring) -> "Examined":
+        sets, prior_sets = map(anchoring.to_values, (self.posterior.sets, self.prior_sets))
+        posterior = dataclasses.replace(self.posterior, sets=sets)
+        return dataclasses.replace(self, posterior=posterior, prior_sets=prior_sets)
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -63,6 +72,21 @@ class Sampling:
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     hints: Iterable[Floats] = ()  # further starts for the climbs
     chaos: Chaos = NO_CHAOS
+    earlier: Posterior | None = None  # of the same unknowns, to carry on from
+    to_sampled: Callable[[Floats], Floats] = np.asarray  # the sets of those two and of `former`
+
+    def anchored(self, anchoring: Anchoring) -> "Sampling":
+        if (problem := anchoring.sampled) is self.problem:
+            return self
+        engine = Engine(problem.spec, self.engine.threads)
+        return dataclasses.replace(
+            self, problem=problem, engine=engine, to_sampled=anchoring.to_sampled
+        )
+
+    @functools.cached_property
+    def former(self) -> tuple[Floats, Posterior | None]:
+        """See `former_particles`."""
+        return self.checkpoint.read(lambda s: former_particles(s, len(self.problem.priors)))
 
     @functools.cached_property
     def effort(self) -> int:
@@ -117,29 +141,54 @@ class Sampling:
         return engine.forecasts(sets, x)
 
 
-def _share_done(state: Mapping[str, Any], is_scout: bool) -> float:
-    share: float = float(state["temperature"]) ** 0.25  # which grows about geometrically
-    if is_scout:
-        return 0.3 * share
-    return 1.0 if state["is_settled"] else 0.3 + 0.5 * share
+def _with_count(posterior: Posterior, count: int) -> Posterior:
+    chosen = np.arange(count) * len(posterior.log_likelihood) // count
+    sets, values = posterior.sets.take(chosen, axis=1), posterior.log_likelihood[chosen]
+    effective = min(posterior.effective, count)
+    return dataclasses.replace(posterior, sets=sets, log_likelihood=values, effective=effective)
 
 
 class _Driver:
     def __init__(self, sampling: Sampling, error: ErrorModel) -> None:
         self._sampling, self._error = sampling, error
         self.is_distributed = sampling.cluster is not None
-        self._latest: tuple[object, Callable[[Floats, int], Floats]] | None = None
-        self.hints, self.effort = sampling.hints, sampling.effort
+        self.keeps_states = sampling.checkpoint.is_kept
+        best, former = sampling.former
+        self.hints: Iterable[Floats] = [
+            sampling.to_sampled(each[:, None])[:, 0] for each in [*sampling.hints, *best]
+        ]
+        if earlier := sampling.earlier or former:
+            earlier = dataclasses.replace(earlier, sets=sampling.to_sampled(earlier.sets))
+        self.earlier = earlier and _with_count(earlier, sampling.particles)
+        self.effort = sampling.effort
         self.couplings = couplings_of(p.parent_rows for p in sampling.problem.priors.values())
         self._shown = 0.0
         self._labels: dict[tuple[object, ...], str] = {}
+        self._shared: dict[object, tuple[object, Any]] = {}
+        # A run from another start is another run, and does not resume this one.
+        given = np.array([*sampling.hints]).tobytes()
+        self._start = {"start": hashlib.sha256(given).hexdigest()[:16]} if given else {}
 
     def evaluate(self, solver: Solver, error: ErrorSpec, sets: Floats, key: int) -> Floats:
-        cluster, spec = self._sampling.cluster, self._sampling.engine.spec
-        assert cluster is not None
-        if self._latest is None or self._latest[0] != (solver, error):
-            self._latest = (solver, error), distributed_likelihood(cluster, spec, solver, error)
-        return self._latest[1](sets, key)
+        return self._shared_out(distributed_likelihood, solver, error)(sets, key)
+
+    def differentiate(
+        self, solver: Solver, error: ErrorSpec, sets: Floats
+    ) -> tuple[Floats, Floats]:
+        return self._shared_out(distributed_gradient, solver, error)(sets)
+
+    def _shared_out(self, make: Callable[..., _T], solver: Solver, error: ErrorSpec) -> _T:
+        """The latest of each kind is kept."""
+        if self._shared.get(make, [None])[0] != (solver, error):
+            made = make(self._sampling.cluster, self._sampling.engine.spec, solver, error)
+            self._shared[make] = (solver, error), made
+        return cast(_T, self._shared[make][1])
+
+    def show(self, temperature: float, setbacks: int, is_settled: bool) -> None:
+        """The temperature grows about geometrically, and the setbacks are not known in advance."""
+        share = 0.4 * temperature**0.25 + 0.6 * (1 - 0.85**setbacks)
+        self._shown = max(self._shown, 1.0 if is_settled else share)
+        self._sampling.show(self._shown)
 
     def run_by_other_means(
         self, solver: Solver, error: ErrorSpec, unknowns: int, particles: int
@@ -172,29 +221,15 @@ class _Driver:
         """It is asked for at every stage."""
         run = solver, error, unknowns, particles, part
         if run not in self._labels:
-            self._labels[run] = self._new_label(*run)
+            names = ("solver", "error", "priors", "particles", "part")
+            self._labels[run] = label_of(**dict(zip(names, run, strict=True)), **self._start)
         return self._labels[run]
-
-    def _new_label(
-        self, solver: Solver, error: ErrorSpec, unknowns: int, particles: int, part: str
-    ) -> str:
-        run = {"solver": solver, "error": error, "priors": unknowns}
-        if part:
-            return label_of(**run, particles=particles, part=part)
-        # A run of format 1 tempered all particles from the prior, and now serves as the scout.
-        label = label_of(**run, particles=particles)
-        for former in (label, label_of(**run, particles=self._sampling.particles)):
-            self._sampling.checkpoint.migrate(former, label, lambda old: as_scout(old, particles))
-        return label
 
     def restore(self, label: str, resume: Callable[[Mapping[str, Any]], None]) -> None:
         self._sampling.checkpoint.restore(label, resume)
 
     def record(self, label: str, state: Mapping[str, Any]) -> None:
         self._sampling.checkpoint.record(label, state)
-        if "temperature" in state:
-            self._shown = max(self._shown, _share_done(state, is_scout='"part"' not in label))
-            self._sampling.show(self._shown)
 
     def fail(self, reason: int, solver: Solver, failure: Failure, draws: int) -> NoReturn:
         problem = self._sampling.problem

@@ -3,6 +3,10 @@
 
 namespace {
 
+using detail::pruned, detail::Warp;
+
+using namespace odevar::detail;
+
 TEST("pruning drops weak coefficients, refits the rest, and keeps a pair that matters together") {
   // b is nearly a, and y follows their tiny difference. c is all but irrelevant.
   Eigen::MatrixXd root(4, 4);

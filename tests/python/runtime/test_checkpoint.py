@@ -293,14 +293,14 @@ def test_an_atomic_write_replaces_a_file_whole_or_not_at_all(tmp_path):
     assert sorted(tmp_path.iterdir()) == [link, file]
 
 
-def test_a_fit_that_is_interrupted_past_its_frontier_goes_on_there(path):
+def test_a_fit_that_is_interrupted_while_every_kernel_works_goes_on_there(path):
     ridge = curved_ridge(np.random.default_rng(7022)).problem
-    options = {"problem": ridge, "particles": 4096, "seed": 7022}
+    options = {"problem": ridge, "particles": 1024, "seed": 7022}
     whole, rest = Counter(), Counter()
     unbroken = fit(executor=whole, **options)
-    interrupt(fit, path, whole.batches - 50, **options)
+    interrupt(fit, path, whole.batches * 9 // 10, **options)
     assert numbers(fit(checkpoint=path, executor=rest, **options)) == numbers(unbroken)
-    assert rest.batches < whole.batches / 4
+    assert rest.batches < whole.batches / 2
 
 
 def stored_problem():

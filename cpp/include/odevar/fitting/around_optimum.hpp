@@ -4,6 +4,7 @@
 // data leave open. So it is only the sampler's first guess at the objective itself, as a density.
 #pragma once
 
+#include "odevar/fitting/guess.hpp"
 #include "odevar/optimize/uncertainty.hpp"
 #include "odevar/smc/sampler.hpp"
 
@@ -44,8 +45,8 @@ inline Prior flattened(const Prior& prior, double best, double sd) {
                        prior.high);
 }
 
-// Laplace's approximation in the sampler's coordinates, with a wider one for the tails.
-inline Guess guess_at(Ascent& ascent, const std::vector<Prior>& priors, Eigen::VectorXd values) {
+// Laplace's approximation in the sampler's coordinates.
+inline Mode mode_at(Ascent& ascent, const std::vector<Prior>& priors, Eigen::VectorXd values) {
   constexpr double kLogisticPrecision = 0.3;  // of a flat prior between bounds, and about of a log
   const Index d = values.size();
   Eigen::MatrixXd precision = ascent.information(values);
@@ -69,11 +70,8 @@ inline Guess guess_at(Ascent& ascent, const std::vector<Prior>& priors, Eigen::V
   }
   precision = stretch.asDiagonal() * precision * stretch.asDiagonal();
   precision.diagonal() += 1e-12 * precision.diagonal() + least;
-  std::vector<Component> components;
-  components.emplace_back(
-      0.8, free, Eigen::LLT<Eigen::MatrixXd>(precision).solve(Eigen::MatrixXd::Identity(d, d)));
-  components.push_back(components[0].widened(0.2, 1 + 2.5 / std::sqrt(double(d))));
-  return {{{1.0, Proposal{{}, {}, Mixture(std::move(components))}}}};
+  return {free, Eigen::LLT<Eigen::MatrixXd>(precision).solve(Eigen::MatrixXd::Identity(d, d)), 0, 0,
+          precision};
 }
 
 inline Target target_about(Ascents& ascents, Ascent& ascent, const Eigen::VectorXd& best,
@@ -97,7 +95,13 @@ inline Target target_about(Ascents& ascents, Ascent& ascent, const Eigen::Vector
                       out[i] -= log_density_of(priors[k], sets(k, i))[0];
                   }
                 }};
-  target.guess = std::make_shared<Guess>(guess_at(ascent, priors, best));
+  const Mode mode = mode_at(ascent, priors, best);
+  const double power = power_to_hold(mode, {priors}, 0, [&](Points sets) {
+    std::vector<double> values(sets.count);
+    target.likelihood(sets, 0, values.data());
+    return values;
+  });
+  target.guess = approximate({mode}, {priors}, power);
   return target;
 }
 
@@ -131,6 +135,7 @@ ODEVAR_ENTRY PlausibleSets plausible_sets(Ascents& ascents, const std::vector<Su
         std::max(divide_up(Index(affordable * double(count)), kSamplerUnit) * kSamplerUnit,
                  kFewestParticles);
     settings.seed = derive_key(seed, Purpose::nested, Index(m));
+    settings.chains = kSamplerUnit;
     settings.least_sweeps = kFewestSweeps;
     settings.most_sweeps = kMostSweeps;
     settings.most_work = kStepWork * kMostSteps * double(count) / kDraws;
@@ -139,13 +144,13 @@ ODEVAR_ENTRY PlausibleSets plausible_sets(Ascents& ascents, const std::vector<Su
     Sampler sampler(std::move(target), settings, ascents.workers);
     sampler.run();
     const SamplerState& state = sampler.state();
+    const Particles draws = sampler.draws();
     const bool has_draws = state.log_evidence > -kInfinity;
     out.is_settled &= has_draws && state.is_settled;
     for (Index i = 0; i < count; ++i) {
       for (Index k = 0; k < d; ++k) {
-        out.values(k, first + i) = has_draws
-                                       ? state.particles.points()(k, i * settings.particles / count)
-                                       : modes[m].at[k];
+        out.values(k, first + i) =
+            has_draws ? draws.points()(k, i * settings.particles / count) : modes[m].at[k];
       }
     }
   }

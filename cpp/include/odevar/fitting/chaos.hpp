@@ -43,15 +43,15 @@ inline Sets draws_about(const Mode& mode, const Priors& priors, Index count) {
 inline std::vector<Mode> modes_from(const std::vector<std::vector<double>>& peaks,
                                     const Sampling& sampling, const SolverRequest& solver,
                                     const ErrorModel& error) {
-  Survey survey;
+  Modes given;
   for (const std::vector<double>& peak : peaks) {
-    Eigen::VectorXd& at = survey.modes.emplace_back().at;
+    Eigen::VectorXd& at = given.modes.emplace_back().at;
     at.resize(sampling.problem.parameters);
     for (Index k = 0; k < at.size(); ++k) at[k] = sampling.priors.each[k].unconstrain(peak[k])[0];
   }
   Sampling local = sampling;
   local.hooks = {};  // A checkpoint would take two climbs under one model for the same.
-  return Surveyor(local, solver, error).revised(survey).modes;
+  return ModeSearch(local, solver, error).again(given).modes;
 }
 
 namespace detail {

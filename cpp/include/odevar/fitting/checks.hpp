@@ -6,11 +6,12 @@
 namespace odevar {
 
 struct Mixing {
-  std::vector<double> r_hat;  // of the islands, for each of the problem's parameters
+  std::vector<double> r_hat;  // nested, for each of the problem's parameters
   double effective_draws = 0;
   bool has_few_draws = false;
   bool is_unsettled = false;
   bool means_disagree = false, evidences_disagree = false;  // between the islands
+  std::vector<Index> unsettled = {};  // the parameters that show it, the slowest first
 
   bool is_sound() const {
     return !(has_few_draws || is_unsettled || means_disagree || evidences_disagree);
@@ -19,59 +20,47 @@ struct Mixing {
 
 namespace detail {
 
-struct Ranking {
-  double between = 0;   // the variance of the islands' mean ranks, over that of all ranks
-  double distinct = 1;  // values
-
-  Ranking() = default;
-  Ranking(const double* draws, Index count) {
-    const Index size = count / kIslands;
-    std::vector<std::pair<double, Index>> sorted(count);
-    for (Index i = 0; i < count; ++i) sorted[i] = {draws[i], i / size};
-    std::stable_sort(sorted.begin(), sorted.end(),
-                     [](const auto& a, const auto& b) { return a.first < b.first; });
-    const double n = double(count);
-    double means[kIslands] = {};
-    for (Index i = 0; i < count; ++i) {
-      means[sorted[i].second] += (double(i) - (n - 1) / 2) / double(size);
-      distinct += i > 0 && sorted[i].first != sorted[i - 1].first;
-    }
-    for (const double mean : means) between += mean * mean / (kIslands - 1) / ((n * n - 1) / 12);
+// Of draws that were made by other means. Runs of neighbours stand for chains.
+inline std::vector<Convergence> convergence_of(const Sets& sets) {
+  constexpr Index kChains = 64;
+  const Index moments = sets.count / kChains;
+  std::vector<Convergence> all;
+  std::vector<double> traces(sets.count);
+  for (Index k = 0; k < sets.dimension; ++k) {
+    for (Index i = 0; i < moments * kChains; ++i)
+      traces[i % moments * kChains + i / moments] = sets.row(k)[i];
+    all.push_back(
+        convergence_of({traces.data(), kChains, moments, kChains}, 0.0).value_or(Convergence{1}));
   }
-};
+  return all;
+}
 
 }  // namespace detail
 
-// Compares the islands, on ranks so that heavy tails and units do not matter. The caller keeps
-// `kept` of the draws.
-inline Mixing check_mixing(const Sampled& posterior, Index parameters, Index kept,
-                           Workers& workers) {
+// The caller keeps `kept` of the draws.
+inline Mixing check_mixing(const Sampled& posterior, Index parameters, Index kept) {
   constexpr double kFewDraws = 100, kLargestRHat = 1.1, kMostCorrelation = 0.5;
-  const Sets& sets = posterior.sets;
-  const double islands = double(kIslands);
-  std::vector<detail::Ranking> rankings(sets.dimension);
-  workers.for_each(sets.dimension, [&](Index k, int) { rankings[k] = {sets.row(k), sets.count}; });
+  const std::vector<detail::Convergence> rows = posterior.convergence.empty()
+                                                    ? detail::convergence_of(posterior.sets)
+                                                    : posterior.convergence;
   Mixing mixing;
-  double mean_between = 0;
-  for (Index k = 0; k < sets.dimension; ++k) {
-    const double between = rankings[k].between;
-    mean_between += between / double(sets.dimension);
-    if (k >= parameters) continue;
-    mixing.r_hat.push_back(1 / std::sqrt(std::max(1 - between * (islands - 1) / islands, 1e-6)));
-    mixing.means_disagree |= mixing.r_hat.back() > kLargestRHat;
-  }
-  const double distinct = rankings.empty() ? 1 : rankings[0].distinct;
   mixing.effective_draws =
-      std::min({islands / std::max(mean_between, 1e-300), distinct, double(kept)});
+      std::min(posterior.effective > 0 ? posterior.effective : kInfinity, double(kept));
+  for (Index k = 0; k < parameters; ++k) {
+    mixing.r_hat.push_back(rows[k].r_hat);
+    mixing.means_disagree |= rows[k].r_hat > kLargestRHat;
+    if (posterior.effective == 0)
+      mixing.effective_draws = std::min(mixing.effective_draws, rows[k].effective);
+  }
+  for (const Index k : posterior.unsettled) {
+    if (k < parameters) mixing.unsettled.push_back(k);
+  }
+  std::stable_sort(mixing.unsettled.begin(), mixing.unsettled.end(),
+                   [&](Index a, Index b) { return rows[a].effective < rows[b].effective; });
   mixing.has_few_draws = mixing.effective_draws < kFewDraws;
   mixing.is_unsettled = posterior.correlation > kMostCorrelation || posterior.may_miss_a_mode;
   mixing.evidences_disagree = posterior.log_evidence_error > 1 && !mixing.is_unsettled;
   return mixing;
-}
-
-inline Mixing check_mixing(const Sampled& posterior, Index parameters, Index kept) {
-  Workers serial;
-  return check_mixing(posterior, parameters, kept, serial);
 }
 
 // Of sets a little way from the draws. Failures there may have cut the posterior off.

@@ -1,19 +1,23 @@
 // Bounds the work of a fit. Work is counted and never timed, so that a seed gives one answer.
 #pragma once
 
-#include "odevar/likelihood/solver_choice.hpp"
+#include "odevar/posterior/plain_likelihood.hpp"
 
 namespace odevar {
 
 // A unit of work is about a nanosecond of one recent core.
-inline constexpr double kScoutWork = 4e9, kSearchWork = 3e10, kLesserModeWork = 3e8,
-                        kSamplingWork = 1e11;
+inline constexpr double kSearchWork = 3e10, kLesserModeWork = 3e8;
+
+// For the default number of draws: a few minutes, and more with many unknowns, as the cost of a
+// step, their number, and the moves to cross the posterior all grow with them.
+inline double sampling_work(Index unknowns) {
+  constexpr double kLeast = 1.5e11, kMost = 2e12, kFewUnknowns = 50;
+  return std::clamp(kLeast * std::pow(double(unknowns) / kFewUnknowns, 3), kLeast, kMost);
+}
 
 inline double cost_of_step(const Problem& problem, const SolverRequest& solver,
                            const ErrorModel& error) {
-  constexpr double kEachState = 10, kImplicit = 2.2;
-  const double copies = 1 + traits_of(error, problem.states()).directions;
-  return kEachState * (solver.is_implicit() ? kImplicit : 1) * (problem.states() + 2) * copies;
+  return detail::step_cost(Plan(problem, solver.solver(), error));
 }
 
 // A block of lanes waits for its slowest, so a few wild sets would take most of a run's time. This
@@ -51,10 +55,12 @@ class Pacer {
 
  private:
   double cost_of(Explained tried, double margin) const {
-    constexpr double kRow = 20, kUnknown = 20;
-    const double steps = margin * *std::max_element(tried.steps.begin(), tried.steps.end());
+    constexpr double kRow = 20, kUnknown = 30, kEachSet = 200;
+    // A pack waits for its slowest lane.
+    std::sort(tried.steps.begin(), tried.steps.end());
+    const double steps = margin * tried.steps[tried.count() * 7 / 8];
     return steps * cost_of_step(problem_, solver_, error_) + kRow * double(problem_.rows()) +
-           kUnknown * problem_.parameters;
+           kUnknown * problem_.parameters + kEachSet;
   }
 
   const Problem& problem_;

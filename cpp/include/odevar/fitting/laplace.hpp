@@ -8,9 +8,52 @@ namespace odevar {
 struct Mode {
   Eigen::VectorXd at;
   Eigen::MatrixXd covariance;
-  double height;    // of the log posterior, with the evidence left in
-  double log_mass;  // roughly
+  double height;                   // of the log posterior, with the evidence left in
+  double log_mass;                 // roughly
+  Eigen::MatrixXd curvature = {};  // at the summit; the covariance may have been narrowed since
 };
+
+// The values at free points, with a column for each.
+inline Sets values_at(const Priors& priors, const std::vector<Eigen::VectorXd>& points) {
+  Sets sets(priors.size(), Index(points.size()));
+  Pack unused = 0.0;
+  for (Index k = 0; k < sets.dimension; ++k) {
+    for (Index i = 0; i < sets.count; ++i)
+      sets.row(k)[i] = priors.each[k].constrain(points[i][k], unused)[0];
+  }
+  return sets;
+}
+
+struct Modes {
+  enum Verdict {
+    agreed,  // the first climbs bore out one summit, at which every unknown matters
+    open,    // they leave doubt
+    searched,
+    doubtful,  // the search ran out of work before other starts bore out its best
+  };
+  std::vector<Mode> modes;  // those that may hold mass, heaviest first
+  Verdict verdict = open;
+  Index effort = 1;  // of the search that found them
+};
+
+inline std::vector<Eigen::VectorXd> places_of(const std::vector<Mode>& modes) {
+  std::vector<Eigen::VectorXd> points;
+  for (const Mode& mode : modes) points.push_back(mode.at);
+  return points;
+}
+
+// Whether any of these values lies where a normal distribution of that shape has its draws.
+inline bool has_draws(const Mode& mode, const Sets& sets, const Priors& priors) {
+  const Index d = mode.at.size();
+  const Eigen::LLT<Eigen::MatrixXd> cholesky(mode.covariance);
+  Eigen::MatrixXd offsets(d, sets.count);
+  for (Index k = 0; k < d; ++k) {
+    for (Index i = 0; i < sets.count; ++i)
+      offsets(k, i) = priors.each[k].unconstrain(sets.row(k)[i])[0] - mode.at[k];
+  }
+  cholesky.matrixL().solveInPlace(offsets);
+  return offsets.colwise().squaredNorm().minCoeff() < 4 * double(d + 2);
+}
 
 // Empty if the curvature is of no use.
 inline std::optional<Mode> laplace_at(const Summit& summit, const Chart& chart) {
@@ -23,7 +66,7 @@ inline std::optional<Mode> laplace_at(const Summit& summit, const Chart& chart) 
   const double log_volume =
       0.5 * kLogTwoPi * double(d) - cholesky.matrixLLT().diagonal().array().log().sum();
   Mode mode{summit.at, cholesky.solve(Eigen::MatrixXd::Identity(d, d)), summit.height,
-            summit.height + log_volume};
+            summit.height + log_volume, precision};
   const bool is_sound = cholesky.info() == Eigen::Success && std::isfinite(mode.log_mass) &&
                         mode.covariance.allFinite();
   return is_sound ? std::optional(mode) : std::nullopt;

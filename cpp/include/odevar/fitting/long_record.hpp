@@ -57,21 +57,17 @@ inline Sampling led_to_modes(Sampling sampling, const RoughSolver& rough, Solver
          sampling.problem.rows() / (2 * parts) >= fewest_rows)
     parts *= 2;
   if (parts == 1 || sampling.problem.parameters == 0) return sampling;
-  std::optional<Survey> survey;
-  try {
-    for (; parts >= 1; parts /= 2) {
-      const Problem problem = beginning_of(sampling.problem, parts);
-      const Sampling shorter{problem, sampling.priors, sampling.settings, sampling.workers,
-                             {},      sampling.hints,  sampling.couplings};
-      survey = survey ? Surveyor(shorter, solver, error).revised(*survey)
-                      : *Surveyor(shorter, solver, error).survey();
-      const SolverRequest finer = refines ? fit_for_modes(shorter, *survey, solver, error) : solver;
-      if (!(finer == solver)) survey = Surveyor(shorter, solver = finer, error).revised(*survey);
-    }
-  } catch (const FitError&) {
-    return sampling;  // The whole record fails too, and names the right row.
+  std::optional<Modes> found;
+  for (; parts >= 1; parts /= 2) {
+    const Problem problem = beginning_of(sampling.problem, parts);
+    const Sampling shorter{problem, sampling.priors, sampling.settings, sampling.workers,
+                           {},      sampling.hints,  sampling.couplings};
+    const ModeSearch search(shorter, solver, error);
+    found = found ? search.again(*found) : search.find();
+    const SolverRequest finer = refines ? fit_for_modes(shorter, *found, solver, error) : solver;
+    if (!(finer == solver)) found = ModeSearch(shorter, solver = finer, error).again(*found);
   }
-  for (const Mode& mode : survey->modes)
+  for (const Mode& mode : found->modes)
     sampling.hints.push_back(values_at(sampling.priors_under(error), {mode.at}).values);
   return sampling;
 }

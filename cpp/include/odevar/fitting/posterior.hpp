@@ -1,8 +1,9 @@
 #pragma once
 
+#include "odevar/fitting/laplace.hpp"
 #include "odevar/likelihood/solver_choice.hpp"
 #include "odevar/particles/resampling.hpp"
-#include "odevar/smc/sampler_state.hpp"
+#include "odevar/smc/convergence.hpp"
 
 namespace odevar {
 
@@ -18,10 +19,17 @@ struct Sampled {
   Sets sets;
   std::vector<double> log_likelihood;
   double log_evidence = 0, log_evidence_error = 0;
-  double correlation = 0;   // with the start of the last round of moves; 1 if unsettled
+  double correlation = 0;   // of the draws in a chain: 1 if they have not settled
   double failed_share = 0;  // of the prior
   Index stages = 0, evaluations = 0;
-  bool may_miss_a_mode = false;  // the search for modes was cut short
+  bool may_miss_a_mode = false;  // the search for modes was cut short, or the chains lost one
+
+  // The sampler's own, and empty for draws that were made by other means.
+  std::vector<detail::Convergence> convergence = {};  // of each unknown that it drew
+  std::vector<Index> unsettled = {};                  // those that fail their tests
+  double effective = 0;                               // draws, of the slowest
+  double highest = kInfinity;                         // log posterior, among its draws
+  Modes modes = {};
 
   double best() const { return *std::max_element(log_likelihood.begin(), log_likelihood.end()); }
 
@@ -71,34 +79,35 @@ struct Sampled {
     return result;
   }
 
-  // The posterior under a likelihood with these values at the same draws, if it is close enough to
-  // reach. `extended` may add rows to the draws.
-  std::optional<Sampled> reweighted(const SolverRequest& other, const Sets& extended,
-                                    const std::vector<double>& values, std::uint64_t seed) const {
-    constexpr double kLeastShare = 0.85;  // of the draws, that must stay effective
+  // The posterior under a likelihood with these values at the same draws, and the share of them
+  // that stay effective. `extended` may add rows to the draws.
+  std::pair<Sampled, double> reweighted(const SolverRequest& other, const Sets& extended,
+                                        const std::vector<double>& values,
+                                        std::uint64_t seed) const {
     const Index count = sets.count, size = count / kIslands;
     std::vector<double> log_weights(count);
     for (Index i = 0; i < count; ++i) log_weights[i] = values[i] - log_likelihood[i];
     Weights all(count);
     const double log_mean = all.update_all(log_weights.data());
-    if (all.effective_size() < kLeastShare * double(count)) return {};
     std::vector<Index> chosen;
     Workers serial;
     for (Index island = 0; island < kIslands; ++island) {
       Weights weights(size);
-      if (weights.update_all(&log_weights[island * size]) == -kInfinity) return {};
+      if (weights.update_all(&log_weights[island * size]) == -kInfinity) return {*this, 0};
       std::vector<Ancestor> ancestors(size);
       Resampler().resample(weights, derive_key(seed ^ island, Purpose::resampling), serial,
                            ancestors.data());
       for (const Ancestor ancestor : ancestors) chosen.push_back(island * size + ancestor);
     }
+    const double share = all.effective_size() / double(count);
     Sampled result = *this;
     result.solver = other;
     result.sets = select(extended.points(), chosen);
     result.log_likelihood = select(values, chosen);
     result.reweigh_evidence(log_mean, all);
     result.evaluations += count;
-    return result;
+    result.effective *= share;
+    return {std::move(result), share};
   }
 
   // For importance weights of the draws, whose mean has this log.

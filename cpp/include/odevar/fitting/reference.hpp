@@ -1,7 +1,7 @@
 // The accurate likelihood at a few posterior draws, against which solvers are tried.
 #pragma once
 
-#include "odevar/fitting/from_survey.hpp"
+#include "odevar/fitting/from_modes.hpp"
 
 namespace odevar {
 
@@ -100,13 +100,13 @@ inline Sets underrated_sets(const Sampling& sampling, const Sampled& posterior,
                 }));
 }
 
-// An adaptive solver that is accurate enough where the survey found the most mass, so that the
+// An adaptive solver that is accurate enough where the modes hold the most mass, so that the
 // long run need not be repeated.
-inline SolverRequest fit_for_modes(const Sampling& sampling, const Survey& survey,
+inline SolverRequest fit_for_modes(const Sampling& sampling, const Modes& found,
                                    const SolverRequest& solver, const ErrorModel& error) {
   constexpr Index kKept = 8;  // the likeliest, since others may have left a curved ridge
-  if (survey.modes.empty()) return solver;
-  const Mode& mode = survey.modes[0];
+  if (found.modes.empty()) return solver;
+  const Mode& mode = found.modes[0];
   const Eigen::MatrixXd root = mode.covariance.llt().matrixL();
   RandomStream stream(derive_key(sampling.settings.seed, Purpose::ensemble), 0);
   std::vector<Eigen::VectorXd> points;
@@ -127,24 +127,20 @@ inline SolverRequest fit_for_modes(const Sampling& sampling, const Survey& surve
   return will_do ? solver : reference.refine(solver, error);
 }
 
-// Starts from the modes of an earlier survey, if there is one, and may refine the solver.
-inline Sampled sample_near_modes(const Sampling& sampling, SolverRequest solver,
-                                 const ErrorModel& error, std::optional<Survey>& survey) {
-  if (auto sampled = sampling.by_other_means(solver, error)) return *sampled;
-  survey = survey ? Surveyor(sampling, solver, error).revised(*survey)
-                  : *Surveyor(sampling, solver, error).survey();
-  if (const SolverRequest finer = fit_for_modes(sampling, *survey, solver, error);
-      !(finer == solver)) {
-    survey = Surveyor(sampling, solver = finer, error).revised(*survey);
-  }
-  return *sample_from(*survey, sampling, solver, error);
-}
-
-// Improves an adaptive solver for as long as it keeps the particles from good sets.
+// Refines an adaptive solver to suit the modes, and then for as long as it keeps the chains from
+// good sets.
 inline Sampled sample_soundly(const Sampling& sampling, SolverRequest solver,
-                              const ErrorModel& error, std::optional<Survey>& survey) {
-  for (;; survey.reset()) {
-    Sampled posterior = sample_near_modes(sampling, solver, error, survey);
+                              const ErrorModel& error) {
+  const auto sample_near_modes = [&] {
+    if (auto sampled = sampling.by_other_means(solver, error)) return *sampled;
+    if (auto updated = detail::update(sampling, solver, error)) return *updated;
+    Modes modes = ModeSearch(sampling, solver, error).find();
+    const SolverRequest finer = fit_for_modes(sampling, modes, solver, error);
+    if (!(finer == solver)) modes = ModeSearch(sampling, finer, error).again(modes);
+    return detail::sample_from(modes, sampling, finer, error);
+  };
+  for (;;) {
+    Sampled posterior = sample_near_modes();
     solver = posterior.solver;
     const Sets missed = underrated_sets(sampling, posterior, error);
     if (missed.count == 0) return posterior;

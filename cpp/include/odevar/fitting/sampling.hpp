@@ -25,10 +25,12 @@ struct Run {
   SolverRequest solver;
   ErrorModel error;
   Index unknowns, particles;
-  std::string part;  // empty for a scout
+  std::string part;
 };
 
 using BatchLikelihood = std::function<void(Points, std::uint64_t key, double* log_likelihood)>;
+
+using BatchGradient = std::function<void(Points, double* log_likelihood, double* slopes)>;
 
 // Each is optional, and is called on the fit's own thread. An exception ends the fit.
 struct FitHooks {
@@ -41,6 +43,8 @@ struct FitHooks {
   // Keep other results that took long to find.
   std::function<void(const Run&, const std::vector<double>&)> remember = {};
   std::function<std::optional<std::vector<double>>(const Run&)> recall = {};
+  // Stands in for the core's Gradient of that plan, as it steers, and must give the same numbers.
+  std::function<BatchGradient(const SolverRequest&, const ErrorModel&)> gradient = {};
 };
 
 // What all runs of the sampler within one fit have in common.
@@ -55,7 +59,8 @@ struct Sampling {
   Index effort = 1;  // multiplies the work after which an unsettled run stops
   double power = 1;  // to which a run raises the likelihood
 
-  static constexpr double kSparedByScout = 0.25, kWildBelow = 0.3;
+  // A posterior of the problem's unknowns under the same priors, and fewer data.
+  std::optional<Sampled> earlier = {};
 
   // Sees each stage, and returns whether the run may go on.
   using Inspector = std::function<bool(const SamplerState&)>;
@@ -94,39 +99,50 @@ struct Sampling {
     return hooks.other_sampler ? hooks.other_sampler(run_of(solver, error, "")) : std::nullopt;
   }
 
+  // A run of `cost` for each likelihood may do this much, with so many chains. Few chains warm up
+  // for less, and many cost less to tune and fill more threads.
+  SamplerSettings limits_for(const Run& run, double cost) const {
+    constexpr double kUsualDraws = 4096, kDrawsOfAChain = 8;
+    constexpr double kWorkOfASweep = 2e6;
+    constexpr Index kLeastSweeps = 20, kMostSweeps = 4000;
+    const double scale = double(run.particles) / kUsualDraws;
+    const double chains =
+        std::min(double(run.particles) / kDrawsOfAChain, scale * kWorkOfASweep / cost);
+    SamplerSettings limits{run.particles, derive_key(settings.seed, Purpose::boost, 1),
+                           settings.kept_share, effort * kMostSweeps};
+    limits.most_work = double(effort) * std::max(scale, 0.25) * sampling_work(run.unknowns);
+    limits.least_sweeps = effort * kLeastSweeps;
+    limits.chains = std::max<Index>(Index(chains) / kSamplerUnit, 1) * kSamplerUnit;
+    return limits;
+  }
+
+  // The posterior, with a cap on the solver's steps that rises as the chains need it.
+  Target target(const Run& run, Pacer::Pace first) const;
+
   struct Course {
-    SamplerSettings limits;  // its particles and seed are the run's
-    Pacer::Pace first_pace;
-    std::shared_ptr<const Guess> guess = {};
-    std::function<void(Sampler&)> begin = {};  // for a run that goes on from another
-  };
-  struct Outcome {
-    SamplerState state;
-    double log_evidence_error;
+    SamplerSettings limits;
+    Target target;
+    detail::KernelMaker kernels = detail::kernels_for;
+    Sets start = {};  // see Sampler::start_from
   };
 
   // Empty if the inspector objects.
-  std::optional<Outcome> run(const Run& run, const Course& course,
-                             const Inspector& may_go_on) const {
-    constexpr Index kMostStages = 2'000;
-    SamplerSettings own = course.limits;
-    own.particles = run.particles;
-    own.seed = own.is_scout ? settings.seed : derive_key(settings.seed, Purpose::boost, 1);
-    own.kept_share = settings.kept_share;
-    Sampler sampler(target(run, course), own, workers);
-    if (course.begin) course.begin(sampler);
-    if (hooks.before_run) hooks.before_run(run, sampler);
-    const SamplerState& state = sampler.state();
-    while (!sampler.done()) {
-      sampler.advance();
-      if (state.stages > kMostStages && state.temperature < 1)
-        throw FitError(FitError::Reason::too_many_stages, run.solver,
-                       "the sampler did not reach the posterior");
-      if (may_go_on && state.viable_draws > 0 && !may_go_on(state)) return {};
-      // Only now, so that a resumed run meets the same objections as this one.
-      if (hooks.after_stage) hooks.after_stage(run, state);
-    }
-    return Outcome{state, sampler.log_evidence_error()};
+  std::optional<Sampled> run(const Run& run, const Course& course,
+                             const Inspector& may_go_on = {}) const;
+
+  // Of the priors, where the solve fails or the data are impossible.
+  double failed_share(const SolverRequest& solver, const ErrorModel& error) const;
+
+ private:
+  BatchGradient differentiator(const SolverRequest& solver, const ErrorModel& error) const {
+    if (hooks.gradient) return hooks.gradient(solver, error);
+    const auto plan = std::make_shared<Plan>(problem, solver.solver(), error);
+    return [plan, own = std::make_shared<Gradient>(*plan, workers, true)](
+               Points sets, double* values, double* slopes) {
+      const Slopes found = own->evaluate(sets);
+      std::copy(found.log_likelihood.begin(), found.log_likelihood.end(), values);
+      std::copy(found.gradient.values.begin(), found.gradient.values.end(), slopes);
+    };
   }
 
   FitError no_survivors(const Run& run, const SamplerState& state) const {
@@ -138,44 +154,121 @@ struct Sampling {
     error.prior_draws = state.prior_draws;
     return error;
   }
-
- private:
-  Target target(const Run& run, const Course& course) const {
-    const Priors used = priors.part(0, run.unknowns);
-    const auto current = std::make_shared<std::pair<Index, BatchLikelihood>>(-1, nullptr);
-    Target made{used.each, [this, current](Points sets, std::uint64_t key, double* values) {
-                  current->second(sets, key, values);
-                  for (Index i = 0; i < sets.count; ++i) values[i] *= power;
-                }};
-    made.guess = course.guess;
-    made.prepare = [this, current, run, first = course.first_pace,
-                    is_scout = course.limits.is_scout](SamplerState& state) {
-      const Pacer pacer(problem, run.solver, run.error, workers);
-      Pacer::Pace pace = first;
-      // Only a scout's cap may fall, since it may lose what the main run must keep.
-      if (state.viable_draws > 0) {
-        const Sets some = select(state.particles.points(), spaced(run.particles, kTile));
-        pace = is_scout ? pacer.pace_for(some.points(), state.step_cap / 2, kSparedByScout)
-                        : pacer.pace_for(some.points(), state.step_cap, 0);
-      }
-      if (current->first != (state.step_cap = pace.step_cap))
-        *current = {pace.step_cap, evaluator(pacer.capped(pace.step_cap), run.error)};
-      // Proposals that mostly miss run up to the cap far more often than the particles do.
-      const bool are_wild = state.tuning.fresh_rate < kWildBelow;
-      const double at_cap = double(pace.step_cap) * cost_of_step(problem, run.solver, run.error);
-      return std::clamp(are_wild * at_cap / 2, pace.cost, 4 * pace.cost);
-    };
-    if (!used.any_external()) return made;
-    made.draw_external = [used, count = run.particles](std::uint64_t key, double* draws) {
-      Sets sets({draws, used.size(), count, count});
-      used.draw_external(0, key, sets);
-      std::copy(sets.values.begin(), sets.values.end(), draws);
-    };
-    made.add_external_density = [used](Points sets, double* log_density) {
-      used.add_external_density(0, sets, log_density);
-    };
-    return made;
-  }
 };
+
+#if ODEVAR_DEFINES(SAMPLER)
+
+ODEVAR_ENTRY Target Sampling::target(const Run& run, Pacer::Pace first) const {
+  struct Current {
+    SolverRequest solver;
+    BatchLikelihood likelihood;
+    BatchGradient gradient;  // made on first use
+  };
+  const auto current = std::make_shared<Current>();
+  const Priors used = priors.part(0, run.unknowns);
+  Target made{used.each, [this, current](Points sets, std::uint64_t key, double* values) {
+                current->likelihood(sets, key, values);
+                for (Index i = 0; i < sets.count; ++i) values[i] *= power;
+              }};
+  made.prepare = [this, current, run, first](SamplerState& state) {
+    const Pacer pacer(problem, run.solver, run.error, workers);
+    Pacer::Pace pace = first;
+    // The first draws may be wild, and would raise the cap for good.
+    if (state.temperature > 0) {
+      const Sets some = select(state.particles.points(), spaced(state.particles.count(), kTile));
+      pace = pacer.pace_for(some.points(), state.step_cap, 0);
+    }
+    const SolverRequest solver = pacer.capped(state.step_cap = pace.step_cap);
+    if (!current->likelihood || !(solver == current->solver))
+      *current = {solver, evaluator(solver, run.error), {}};
+    return pace.cost;
+  };
+  // An ensemble's likelihood is too rough for a gradient to steer by.
+  if (!traits_of(run.error).is_random && !traits_of(run.error).follows_chaos) {
+    made.gradient = [this, current, error = run.error](Points sets, double* values,
+                                                       double* slopes) {
+      if (!current->gradient) current->gradient = differentiator(current->solver, error);
+      current->gradient(sets, values, slopes);
+    };
+    constexpr double kReversePass = 3.5, kEachDifference = 4;  // in likelihoods
+    const Plan plan(problem, run.solver.solver(), run.error);
+    made.gradient_cost = Gradient::obstacle_of(plan) == Gradient::Obstacle::none
+                             ? kReversePass
+                             : kEachDifference * double(1 + run.unknowns);
+  }
+  if (!used.any_external()) return made;
+  made.draw_external = [used, count = limits_for(run, first.cost).chains](std::uint64_t key,
+                                                                          double* draws) {
+    Sets sets({draws, used.size(), count, count});
+    used.draw_external(0, key, sets);
+    std::copy(sets.values.begin(), sets.values.end(), draws);
+  };
+  made.add_external_density = [used](Points sets, double* log_density) {
+    used.add_external_density(0, sets, log_density);
+  };
+  if (used.add_external_slopes) {
+    made.add_external_slopes = [used](Points sets, double* slopes) {
+      used.add_external_slopes(0, sets, slopes);
+    };
+  }
+  return made;
+}
+
+ODEVAR_ENTRY std::optional<Sampled> Sampling::run(const Run& run, const Course& course,
+                                                  const Inspector& may_go_on) const {
+  constexpr Index kMostStages = 2'000;
+  Sampler sampler(course.target, course.limits, workers, course.kernels);
+  const SamplerState& state = sampler.state();
+  if (hooks.before_run) hooks.before_run(run, sampler);
+  if (course.start.count > 0 && state.prior_draws == 0) sampler.start_from(course.start.points());
+  while (!sampler.done()) {
+    sampler.advance();
+    if (state.stages > kMostStages && state.temperature < 1)
+      throw FitError(FitError::Reason::too_many_stages, run.solver,
+                     "the sampler did not reach the posterior");
+    if (may_go_on && state.viable_draws > 0 && !may_go_on(state)) return {};
+    // Only now, so that a resumed run meets the same objections as this one.
+    if (hooks.after_stage) hooks.after_stage(run, state);
+  }
+  if (state.viable_draws == 0) throw no_survivors(run, state);
+  const Particles draws = sampler.draws();
+  Sampled posterior{run.solver, Sets(draws.points()), draws.log_likelihood, state.log_evidence,
+                    sampler.log_evidence_error()};
+  posterior.correlation = !state.is_settled;
+  posterior.stages = state.stages;
+  posterior.evaluations = Index(state.evaluations);
+  posterior.convergence = sampler.convergence();
+  posterior.unsettled = sampler.unsettled(state, posterior.convergence);
+  posterior.effective = sampler.effective_draws(posterior.convergence);
+  posterior.highest = -kInfinity;
+  for (Index i = 0; i < draws.count(); ++i)
+    posterior.highest = std::max(posterior.highest, draws.log_posterior(i));
+  return posterior;
+}
+
+// A few draws tell whether any fail, and then more, as far as they are cheap, tell how many. Those
+// that only the low cap of this probe has stopped do not count.
+ODEVAR_ENTRY double Sampling::failed_share(const SolverRequest& solver,
+                                           const ErrorModel& error) const {
+  constexpr double kFew = 64, kMany = 2048, kWork = 2e8;
+  const Pacer pacer(problem, solver, error, workers);
+  const SolverRequest brief = pacer.capped(kProbeSteps);
+  const auto tried = [&](double count) {
+    return probe({brief}, error,
+                 priors_under(error).draw(Index(count), settings.seed, workers).points());
+  };
+  const auto share_in = [&](const Explained& solved) {
+    const auto lost = those(solved.count(), [&](Index i) {
+      return solved.log_likelihood[i] == -kInfinity && (brief == solver || !solved.is_capped(i));
+    });
+    return double(lost.size()) / double(solved.count());
+  };
+  const Explained few = tried(kFew);
+  const double affordable = kWork / (mean_of(few.steps) * cost_of_step(problem, solver, error));
+  return share_in(share_in(few) > 0 && affordable > kFew ? tried(std::min(affordable, kMany))
+                                                         : few);
+}
+
+#endif
 
 }  // namespace odevar

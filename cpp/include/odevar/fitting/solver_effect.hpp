@@ -57,14 +57,14 @@ inline std::optional<Sampled> sample_accurately(const Sampling& sampling,
                                                 const Reference& reference) {
   if (sampling.problem.parameters == 0) return {};
   Sampling smaller = sampling;
+  smaller.earlier.reset();
   smaller.settings.particles =
       std::max<Index>(sampling.settings.particles / kSamplerUnit / 4, 4) * kSamplerUnit;
   const RoughSolver rough(sampling, {});
   try {
-    std::optional<Survey> survey;
     SolverRequest solver = reference.refine(rough.solver, NoError{});
     const Sampling led = led_to_modes(smaller, rough, solver, NoError{}, true);
-    return sample_soundly(led, solver, NoError{}, survey);
+    return sample_soundly(led, solver, NoError{});
   } catch (const FitError& error) {
     if (error.reason != FitError::Reason::no_survivors) throw;
     return {};

@@ -20,60 +20,52 @@ class Strategy {
   Sampled sample(const SolverRequest& given, const Chaos& chaos) const;
 
  private:
-  static constexpr Index kReweighedFirst = 128;
+  Sampled along_one_path(const SolverRequest& given, const Chaos& chaos) const;
 
   // No work can settle a likelihood that is noise, so it is only tempered.
   Sampled in_vain(const SolverRequest& solver) const {
-    const Run run = sampling_.run_of(solver, with_particles(error_, 2), "in vain");
-    const Sets draws = sampling_.priors.draw(32, sampling_.settings.seed, sampling_.workers);
-    const Pacer pacer(sampling_.problem, solver, run.error, sampling_.workers);
-    SamplerSettings limits;
-    limits.least_sweeps = limits.most_sweeps = 1;
-    const auto [state, evidence_error] =
-        *sampling_.run(run, {limits, pacer.pace_for(draws.points(), 0, 0)}, {});
-    if (state.viable_draws == 0) throw sampling_.no_survivors(run, state);
-    Sampled posterior{solver, Sets(state.particles.points()), state.particles.log_likelihood,
-                      state.log_evidence, evidence_error};
-    posterior.correlation = 1;
-    posterior.stages = state.stages;
-    posterior.evaluations = state.sweeps * run.particles;
-    return posterior;
+    const Run run = sampling_.run_of(solver, with_particles(error_, 2), "tempered in vain");
+    const Sets draws = sampling_.priors.draw(kTile, sampling_.settings.seed, sampling_.workers);
+    const Pacer::Pace pace = Pacer(sampling_.problem, solver, run.error, sampling_.workers)
+                                 .pace_for(draws.points(), 0, 0);
+    Sampling::Course course{sampling_.limits_for(run, pace.cost), sampling_.target(run, pace)};
+    course.limits.most_sweeps = 0;
+    course.target.gradient = nullptr;
+    return *sampling_.run(run, course);
   }
 
-  // Where the error barely matters, reweighting a plain run reaches the same posterior.
+  // Where the error barely matters, a plain run is cheaper and reaches the same posterior.
   Sampled with_solver(const SolverRequest& solver) const {
     const Sampled plain = odevar::sample(sampling_, solver, plain_);
-    if (fields_of(plain_) == fields_of(error_)) return plain;
-    if (auto reached = reweigh(plain, solver)) return *reached;
-    Sampled full = odevar::sample(sampling_, solver, error_);
-    full.evaluations += plain.evaluations;
-    return full;
+    return fields_of(plain_) == fields_of(error_) ? plain : carried(plain, solver, error_);
   }
 
   // Samples with coarse adaptive steps, which suit wild prior draws too, then refines.
-  Sampled with_refinement(const SolverRequest& given, SolverRequest rough) const {
-    constexpr int kMostRestarts = 3;
-    SolverRequest final;
-    std::optional<Survey> survey;
-    for (int restart = 0; restart < kMostRestarts; ++restart) {
-      const Sampled posterior = sample_soundly(sampling_, rough, plain_, survey);
-      rough = posterior.solver;
+  Sampled with_refinement(const SolverRequest& given, const SolverRequest& coarse) const {
+    Sampled posterior = sample_soundly(sampling_, coarse, plain_);
+    for (;;) {
+      const SolverRequest rough = posterior.solver;
       Reference reference(sampling_, posterior);
       if (reference.is_out_of_reach)
         throw FitError(FitError::Reason::out_of_reach, rough,
                        "no solver is accurate enough for these data");
-      reference.sets = with_error_unknowns(reference.sets);
-      final = reference.refine(coarsest(given, rough), error_);
+      // A solver that is far off has misplaced the draws at which the next is chosen.
+      constexpr double kFarOff = 6 * kNegligibleGap;
+      const SolverRequest finer =
+          reference.gap(rough, plain_) < kFarOff ? rough : reference.refine(rough, plain_);
+      if (!(finer == rough)) {
+        posterior = carried(posterior, finer, plain_);
+        continue;
+      }
+      reference.sets = extended(reference.sets, error_);
+      SolverRequest final = reference.refine(coarsest(given, rough), error_);
       if (final.step > 0) {
         if (rough.is_implicit() && reference.gap(final, plain_) > 1)
           throw FitError(FitError::Reason::stiff, final, "the system is too stiff for this method");
         final = without_false_modes(final, posterior);
       }
-      if (auto reached = reweigh(posterior, final)) return *reached;
-      rough = reference.refine(rough, plain_);
-      if (rough == posterior.solver) break;
+      return carried(posterior, final, error_);
     }
-    return odevar::sample(sampling_, final, error_);
   }
 
   static SolverRequest coarsest(SolverRequest given, const SolverRequest& rough) {
@@ -105,23 +97,25 @@ class Strategy {
     });
   }
 
-  Sets with_error_unknowns(Sets sets) const {
+  // By draws of the error model's own unknowns.
+  Sets extended(Sets sets, const ErrorModel& error) const {
     const Priors priors =
-        sampling_.priors.part(sampling_.problem.parameters, sampling_.priors.size());
+        sampling_.priors.part(sampling_.problem.parameters, sampling_.priors_under(error).size());
     sets.append_rows(priors.draw(sets.count, derive_key(sampling_.settings.seed, Purpose::boost),
                                  sampling_.workers));
     return sets;
   }
 
-  std::optional<Sampled> reweigh(const Sampled& plain, const SolverRequest& solver) const {
-    const Sets sets = with_error_unknowns(plain.sets);
-    const std::vector<Index> some = spaced(sets.count, kReweighedFirst);
-    const Explained tried = sampling_.probe({solver}, error_, select(sets.points(), some).points());
-    if (auto same = plain.shifted(solver, sets, some, tried.log_likelihood)) return same;
-    std::vector<double> values(sets.count);
-    sampling_.evaluator(solver, error_)(sets.points(), 0, values.data());
-    return plain.reweighted(solver, sets, values,
-                            derive_key(sampling_.settings.seed, Purpose::smoother));
+  // The posterior under another solver or error model, from a plain one as far as that serves.
+  Sampled carried(const Sampled& plain, const SolverRequest& solver,
+                  const ErrorModel& error) const {
+    constexpr double kEnough = 0.85;  // of the draws, that must stay effective
+    if (auto next =
+            detail::carry(plain, extended(plain.sets, error), kEnough, sampling_, solver, error))
+      return *next;
+    Sampled anew = *detail::try_to_sample(sampling_, solver, error, {});
+    anew.evaluations += plain.evaluations;
+    return anew;
   }
 
   // Any number of inner particles gives the exact posterior, but too few mix slowly.
@@ -132,7 +126,8 @@ class Strategy {
       const auto may_go_on = [&](const SamplerState& state) {
         return count >= kMostInnerParticles || !is_too_noisy(solver, error, state);
       };
-      if (auto posterior = try_to_sample(sampling_, solver, error, may_go_on)) return *posterior;
+      if (auto posterior = detail::try_to_sample(sampling_, solver, error, may_go_on))
+        return *posterior;
     }
   }
 
@@ -164,8 +159,16 @@ class Strategy {
 
 #if ODEVAR_DEFINES(SAMPLER)
 ODEVAR_ENTRY Sampled Strategy::sample(const SolverRequest& given, const Chaos& chaos) const {
-  if (traits_of(error_).follows_chaos)
-    return EnsembleStrategy(sampling_, error_, chaos, given).sample();
+  Sampled posterior = traits_of(error_).follows_chaos
+                          ? EnsembleStrategy(sampling_, error_, chaos, given).sample()
+                          : along_one_path(given, chaos);
+  if (!traits_of(error_).follows_chaos)
+    posterior.failed_share = sampling_.failed_share(posterior.solver, plain_);
+  return posterior;
+}
+
+ODEVAR_ENTRY Sampled Strategy::along_one_path(const SolverRequest& given,
+                                              const Chaos& chaos) const {
   const RoughSolver rough(sampling_, given);
   const bool refines = !given.has_size() && !traits_of(error_).is_random;
   SolverRequest solver = refines ? rough.solver : rough.with_room(sampling_.filled_in(given));
@@ -176,6 +179,7 @@ ODEVAR_ENTRY Sampled Strategy::sample(const SolverRequest& given, const Chaos& c
   if (refines) return next.with_refinement(given, solver);
   return traits_of(error_).is_random ? next.with_inner_filter(solver) : next.with_solver(solver);
 }
+
 #endif
 
 }  // namespace odevar

@@ -99,11 +99,7 @@ class EnsembleStrategy {
       if (error_.infer_noise) place_noise(mode);
       mode.covariance /= sampling_.power;
     }
-    // The climbs under ample noise have done a scout's work.
-    Survey survey;
-    survey.modes = modes_;
-    survey.scout.particles = Particles(sampling_.priors.size(), kSamplerUnit);
-    return *sample_from(survey, sampling_, solver_, error_);
+    return detail::sample_from({modes_, Modes::agreed}, sampling_, solver_, error_);
   }
 
   Prior& noise_prior() { return sampling_.priors.each.back(); }

@@ -106,7 +106,7 @@ class ExactGradient {
   // Each parameter changes by about its own size, so that none drowns the others.
   void choose_directions() {
     const Rows& parameters = seeds_.parameters;
-    seeds_.directions.resize(reverses_ ? 1 : dynamic_.size());
+    seeds_.directions.resize(reverses_ ? !dynamic_.empty() : dynamic_.size());
     for (Rows& direction : seeds_.directions) {
       direction.reshape(parameters.count(), parameters.packs());
       direction.fill(0.0);

@@ -31,7 +31,9 @@ class Gradient {
   // Why no set can have an exact gradient.
   enum class Obstacle : int { none, error_model, functor, fixed_step_with_events };
 
-  Gradient(const Plan& plan, Workers& workers);
+  // One that `only_steers` a sampler is that of the steps as they fall. Nothing checks that they
+  // suit the sensitivities, and no set is solved again.
+  Gradient(const Plan& plan, Workers& workers, bool only_steers = false);
   ~Gradient();
 
   static Obstacle obstacle_of(const Plan& plan);
@@ -47,7 +49,7 @@ class Gradient {
 
   const Plan& plan_;
   Workers& workers_;
-  const bool is_exact_;
+  const bool is_exact_, only_steers_;
   const std::vector<int> dynamic_;
   const bool reverses_;
   PerThread<detail::ExactGradient> blocks_;
@@ -56,12 +58,13 @@ class Gradient {
 };
 
 #if ODEVAR_DEFINES(SOLVING)
-ODEVAR_ENTRY Gradient::Gradient(const Plan& plan, Workers& workers)
+ODEVAR_ENTRY Gradient::Gradient(const Plan& plan, Workers& workers, bool only_steers)
     : plan_(plan),
       workers_(workers),
       is_exact_(obstacle_of(plan) == Obstacle::none),
-      dynamic_(detail::ExactGradient::dynamic_parameters(plan)),
-      reverses_(dynamic_.size() > kMostDirections),
+      only_steers_(only_steers),
+      dynamic_(only_steers ? std::vector<int>() : detail::ExactGradient::dynamic_parameters(plan)),
+      reverses_(only_steers || dynamic_.size() > kMostDirections),
       blocks_(workers) {}
 
 ODEVAR_ENTRY Gradient::~Gradient() = default;
@@ -127,7 +130,8 @@ ODEVAR_ENTRY void Gradient::differentiate(detail::ExactGradient& block, Points p
     }
     output.log_likelihood[first + lane] = fails ? -kInfinity : block.total.at(0, lane);
     int& way = output.ways[first + lane];
-    if (fails || is_sound) way = reverses_ ? Slopes::by_reverse : Slopes::by_forward;
+    if (fails || is_sound || only_steers_)
+      way = reverses_ ? Slopes::by_reverse : Slopes::by_forward;
     if (block.capped.has(lane)) way = Slopes::out_of_steps;
   }
 }

@@ -61,6 +61,22 @@ class JointPrior {
 
 namespace detail {
 
+// Adds the slope of a density that only the caller's function knows, which has no derivatives.
+inline void add_difference(const Priors& priors, Index k, const double* values, Index count,
+                           double* slopes) {
+  constexpr double kGap = 1e-4;  // of the prior's spread, or of the way to its bound
+  const Prior& prior = priors.each[k];
+  std::vector<double> at(2 * count), density(2 * count);
+  for (Index i = 0; i < count; ++i) {
+    const double gap = kGap * std::min({prior.b, values[i] - prior.low, prior.high - values[i]});
+    at[2 * i] = values[i] - gap;
+    at[2 * i + 1] = values[i] + gap;
+  }
+  priors.add_external_density(k, {at.data(), 1, 2 * count, 2 * count}, density.data());
+  for (Index i = 0; i < count; ++i)
+    slopes[i] += (density[2 * i + 1] - density[2 * i]) / (at[2 * i + 1] - at[2 * i]);
+}
+
 // The laws of those unknowns that a part of the priors has, on one block after another.
 class LawBlocks {
  public:
@@ -82,6 +98,23 @@ class LawBlocks {
         const double* density = lanes(evaluate_on(tape, block_).data());
         for (Index i = 0; i < used; ++i)
           sum[begin + i] += std::isnan(density[i]) ? -kInfinity : density[i];
+      }
+    });
+  }
+
+  // As (rows, sets).
+  void add_slopes(double* slopes) {
+    std::vector<FunctionBlock> tapes;
+    for (const Law* law : laws_) tapes.emplace_back(law->derivatives());
+    for_blocks([&](Index begin, Index used) {
+      for (std::size_t j = 0; j < laws_.size(); ++j) {
+        const std::vector<int>& parents = laws_[j]->parents;
+        const Rows& outputs = evaluate_on(tapes[j], block_);
+        for (std::size_t n = 0; n <= parents.size(); ++n) {
+          const Index row = (n < parents.size() ? parents[n] : laws_[j]->row) - first_;
+          for (Index i = 0; i < used; ++i)
+            slopes[row * sets_.count + begin + i] += outputs.at(Index(n), i);
+        }
       }
     });
   }
@@ -151,6 +184,14 @@ ODEVAR_ENTRY Priors JointPrior::priors() const {
     if (needs_caller(first, sets.dimension))
       whole->outlines_.add_external_density(first, sets, sum);
     blocks(first, sets).add_log_density(sum);
+  };
+  made.add_external_slopes = [=](Index first, Points sets, double* slopes) {
+    for (Index k = 0; k < sets.dimension; ++k) {
+      if (needs_caller(first + k, 1))
+        detail::add_difference(whole->outlines_, first + k, sets.data + k * sets.stride, sets.count,
+                               slopes + k * sets.count);
+    }
+    blocks(first, sets).add_slopes(slopes);
   };
   if (unsized_.empty()) return made;
   constexpr Index kPilotDraws = 512;  // enough for quartiles, which only scale coordinates

@@ -63,6 +63,8 @@ struct Priors {
   std::function<void(Index first, std::uint64_t key, Sets& draws)> draw_external = {};
   std::function<void(Index first, Points, double* log_density)> add_external_density = {};
   Index first = 0;
+  // Optional: adds the gradient of that density, as (rows, sets).
+  std::function<void(Index first, Points, double* slopes)> add_external_slopes = {};
 
   Index size() const { return static_cast<Index>(each.size()); }
   bool any_external() const {
@@ -74,7 +76,8 @@ struct Priors {
     return {{each.begin() + begin, each.begin() + end},
             draw_external,
             add_external_density,
-            first + begin};
+            first + begin,
+            add_external_slopes};
   }
 
   Sets draw(Index count, std::uint64_t seed, Workers& workers) const {

@@ -1,32 +1,44 @@
-// Sequential Monte Carlo to the posterior, by tempering from the prior or from a guess.
+// Sequential Monte Carlo to the posterior. The chains then run on until their latest history passes
+// the tests of convergence, and that history gives the draws.
 #pragma once
 
-#include "odevar/particles/resampling.hpp"
-#include "odevar/smc/evidence.hpp"
-#include "odevar/smc/mixing.hpp"
-#include "odevar/smc/moves.hpp"
+#include "odevar/smc/convergence.hpp"
+#include "odevar/smc/schedule.hpp"
+#include "odevar/smc/tempering.hpp"
+#if ODEVAR_DEFINES(SAMPLER)
+
+#include "odevar/kernels/crank_nicolson.hpp"
+#include "odevar/kernels/hamiltonian.hpp"
+#include "odevar/kernels/own_move.hpp"
+#endif
 
 namespace odevar {
+namespace detail {
+
+// Those that suit any target.
+ODEVAR_ENTRY Kernels kernels_for(const Target& target, const SamplerSettings& settings,
+                                 Workers& workers);
+
+}  // namespace detail
 
 class Sampler {
  public:
   Sampler(Target target, const SamplerSettings& settings, Workers& workers,
-          const MoveMaker& move = make_move<Mover>)
+          const detail::KernelMaker& kernels = detail::kernels_for)
       : target_(std::move(target)),
         settings_(checked(settings)),
-        count_(settings.particles),
         workers_(workers),
-        mover_(move(target_, settings_, workers)),
-        log_factors_(count_) {
+        tempering_(target_, settings_, workers),
+        schedule_(target_, kernels(target_, settings_, workers)) {
     require(!target_.priors.empty() && target_.likelihood,
             "the sampler needs a prior and a likelihood");
   }
+  Sampler(Target target, const SamplerSettings& settings, Workers& workers, const MoveMaker& move);
   Sampler(const Sampler&) = delete;
 
   bool done() const {
-    if (state_.log_evidence == -kInfinity) return true;
-    if (settings_.is_scout) return state_.temperature == 1 || is_spent(state_);
-    return has_ended(state_) && copies_in(state_) >= settings_.copies;
+    return state_.log_evidence == -kInfinity ||
+           (state_.is_weighed && (state_.is_settled || work_left(state_) <= 0));
   }
 
   // One stage. If it throws, the state is that of the stage before.
@@ -39,50 +51,37 @@ class Sampler {
   // The log evidence is -inf when no prior draw could produce the data.
   const SamplerState& state() const { return state_; }
 
-  void resume(SamplerState state) {
-    const Particles& particles = state.particles;
-    const std::size_t count = count_, values = count * target_.priors.size();
-    require(particles.free.size() == values && particles.values.size() == values &&
-                particles.log_prior.size() == count && particles.log_likelihood.size() == count &&
-                particles.log_guess.size() == count &&
-                (state.anchor.empty() || state.anchor.size() == values + count) &&
-                state.copies.size() % (values + count) == 0 &&
-                state.tuning.recent.size() % values == 0 &&
-                state.tuning.shares.size() == MoveTuning::kinds &&
-                state.tuning.sizes.size() == MoveTuning::kinds &&
-                state.island_log_evidence.size() == kIslands && state.temperature >= 0 &&
-                state.temperature <= 1,
-            "the saved state does not fit this sampler");
-    state_ = std::move(state);
+  void resume(SamplerState state);
+
+  // Skips the tempering. The sets go island after island, and are about draws of the posterior:
+  // at least one for each chain, and none that fails.
+  void start_from(Points values);
+
+  // As many as the settings' particles, chain after chain.
+  Particles draws() const;
+
+  // Of each unknown, then of the log likelihood.
+  std::vector<detail::Convergence> convergence() const;
+
+  // The effective draws that each of those needs. Where they are dear, fewer will do.
+  double wanted_draws(const SamplerState& state) const {
+    constexpr double kMostShare = 0.6, kLeastShare = 1.0 / 6, kLeastForAChain = 4;
+    const double share = std::clamp(std::sqrt(kSlightWork / state.work), kLeastShare, kMostShare);
+    return std::max(share * double(settings_.particles), kLeastForAChain * settings_.chains);
   }
 
-  // Puts free points in the place of some particles, all over the islands. They are no draws of the
-  // posterior, so the population must settle anew.
-  void transplant(const std::vector<Eigen::VectorXd>& points) {
-    const Index count = Index(points.size());
-    require(state_.temperature == 1 && count <= count_, "these points cannot be transplanted");
-    if (target_.prepare) target_.prepare(state_);
-    Particles batch = state_.particles;
-    // Neighbours in the list are alike, so the islands take them in turn.
-    const auto place = [&](Index i) { return i % kIslands * (count_ / kIslands) + i / kIslands; };
-    for (Index i = 0; i < count; ++i) {
-      for (Index k = 0; k < batch.dimension(); ++k)
-        batch.free[k * count_ + place(i)] = points[i][k];
-    }
-    constrain(target_.priors, 0, count_, batch);
-    target_.evaluate(batch, derive_key(settings_.seed, Purpose::nested, state_.sweeps++));
-    // A point far below every particle is out of the proposals' reach too, and would never move.
-    double lowest = kInfinity;
-    for (Index i = 0; i < count_; ++i) lowest = std::min(lowest, state_.particles.log_posterior(i));
-    for (Index i = 0; i < count; ++i) {
-      if (batch.log_posterior(place(i)) >= lowest) state_.particles.copy(place(i), batch, place(i));
-    }
-    state_.is_settled = false;
-    state_.anchor.clear();
-    state_.copies.clear();
-    state_.tuning.recent.clear();
-    state_.tuning.all_orders_due = 0;
-    ++state_.drifts;
+  // The numbers of the rows that fail their tests.
+  std::vector<Index> unsettled(const SamplerState& state,
+                               const std::vector<detail::Convergence>& rows) const {
+    return those(Index(rows.size()),
+                 [&](Index k) { return !rows[k].passes(wanted_draws(state), target_.leeway(k)); });
+  }
+
+  double effective_draws(const std::vector<detail::Convergence>& rows) const {
+    double least = kInfinity;
+    for (std::size_t k = 0; k < rows.size(); ++k)
+      least = std::min(least, target_.leeway(Index(k)) * rows[k].effective);
+    return least;
   }
 
   double log_evidence_error() const {
@@ -92,275 +91,249 @@ class Sampler {
   }
 
  private:
-  static SamplerSettings checked(const SamplerSettings& settings) {
-    require(settings.particles > 0 && settings.particles <= kMaxParticles &&
-                settings.particles % kSamplerUnit == 0,
-            "the sampler's particles must be a positive multiple of 128");
+  static constexpr double kSlightWork = 1e9;  // about a second, which is not worth saving
+  static constexpr Index kStagesInHistory = 4;
+  static constexpr double kMostGrowth = 1.6;  // of the stride, for one reason in one stage
+
+  static SamplerSettings checked(SamplerSettings settings) {
+    if (settings.chains == 0) settings.chains = settings.particles;
+    for (const Index count : {settings.particles, settings.chains}) {
+      require(count > 0 && count <= kMaxParticles && count % kSamplerUnit == 0,
+              "the sampler's particles must be a positive multiple of 128");
+    }
     require(settings.kept_share > 0 && settings.kept_share < 1,
             "kept_share must be between 0 and 1");
     return settings;
   }
 
-  bool is_spent(const SamplerState& state) const {
-    return state.prior_draws > 0 &&
-           (state.sweeps >= settings_.most_sweeps ||
-            (state.sweeps >= settings_.least_sweeps && state.work >= settings_.most_work));
-  }
-  bool has_ended(const SamplerState& state) const {
-    return state.is_settled || (is_spent(state) && !state.anchor.empty());
-  }
-  Index copies_in(const SamplerState& state) const {
-    return 1 + Index(state.copies.size()) / (count_ * Index(target_.priors.size() + 1));
-  }
-  Index sweeps_left(const SamplerState& state) const {
-    const double affordable =
-        double(state.sweeps) + (settings_.most_work - state.work) / sweep_cost_;
-    return Index(std::min(std::max(affordable, double(settings_.least_sweeps)),
-                          double(settings_.most_sweeps))) -
-           state.sweeps;
+  // The moments of a whole history.
+  Index window() const {
+    return round_up(std::max<Index>(divide_up(settings_.particles, settings_.chains), 8),
+                    kStagesInHistory);
   }
 
-  // Draws that fail have no posterior mass. They count towards the evidence, and are replaced.
-  void draw_start(SamplerState& state) {
-    const Index d = static_cast<Index>(target_.priors.size());
-    Particles batch(d, count_), viable(d, count_);
-    for (int round = 0; round < 12 && state.viable_draws < count_ / 3; ++round) {
-      const std::uint64_t key = derive_key(settings_.seed, Purpose::nested, state.sweeps++);
-      target_.guess ? draw_from_guess(key, batch) : draw_from_priors(key, batch);
-      constrain(target_.priors, 0, count_, batch);
-      target_.evaluate(batch, key);
-      for (Index i = 0; i < count_; ++i) {
-        if (!std::isfinite(batch.log_likelihood[i] + batch.log_prior[i])) continue;
-        if (state.viable_draws < count_) viable.copy(state.viable_draws, batch, i);
-        ++state.viable_draws;
-      }
-      state.prior_draws += count_;
-      if (round == 3 && state.viable_draws == 0) break;
-    }
-    const double viable_draws = double(state.viable_draws), draws = double(state.prior_draws);
-    state.tempered_log_evidence = state.log_evidence = std::log(viable_draws / draws);
-    state.evidence_doubt = std::sqrt(1 / viable_draws - 1 / draws);
-    const Index kept = std::min(state.viable_draws, count_);
-    for (Index i = 0; kept > 0 && i < count_; ++i) batch.copy(i, viable, i * kept / count_);
-    state.particles = std::move(batch);
-    // Draws of a normal posterior fall short of its best by d / 2 on average.
-    const Eigen::Map<const Eigen::ArrayXd> fits(state.particles.log_likelihood.data(), count_);
-    state.guess_was_poor = target_.guess && fits.maxCoeff() - fits.mean() > double(10 + 2 * d);
+  // In likelihoods for each chain.
+  double work_left(const SamplerState& state) const {
+    const double draws = double(settings_.particles);
+    const double left = std::clamp(
+        (settings_.most_work - state.work) / state.cost,
+        std::min(settings_.least_sweeps, settings_.most_sweeps) * draws - state.evaluations,
+        settings_.most_sweeps * draws - state.evaluations);
+    return left / double(settings_.chains);
   }
 
-  void draw_from_priors(std::uint64_t key, Particles& batch) {
-    draw_priors(target_.priors, count_, key, workers_, batch.values.data());
-    if (target_.draw_external) target_.draw_external(key, batch.values.data());
-    for (Index at = 0; at < Index(batch.values.size()); at += kPack) {
-      target_.priors[at / count_].unconstrain(Pack::load(&batch.values[at])).store(&batch.free[at]);
-    }
-  }
-
-  void draw_from_guess(std::uint64_t key, Particles& batch) {
-    const Index d = batch.dimension();
-    workers_.for_each(count_ / kTile, [&](Index tile, int) {
-      Buffer<Tile> x(d);
-      std::fill_n(x.data(), d, Tile{});
-      target_.guess->draw(key, tile * kTile, d, x.data());
-      for (Index k = 0; k < d; ++k) store(x[k], &batch.free[k * count_ + tile * kTile]);
-      store(target_.guess->log_density(x.data(), d), &batch.log_guess[tile * kTile]);
-    });
-  }
-
-  void set_log_factors(const Particles& particles, double rise) {
-    const double constant = target_.log_constant();
-    for (Index i = 0; i < count_; ++i) {
-      log_factors_[i] =
-          rise * (target_.guess ? constant + particles.log_posterior(i) - particles.log_guess[i]
-                                : particles.log_likelihood[i]);
-    }
-  }
-
-  // Bisects on the log of the rise, which early on can be smaller than 1e-100.
-  double next_temperature(const SamplerState& state) {
-    Weights weights(count_);
-    const auto is_gentle = [&](double rise) {
-      set_log_factors(state.particles, rise);
-      weights.make_equal();
-      weights.update_all(log_factors_.data());
-      return weights.effective_size() >= settings_.kept_share * static_cast<double>(count_);
-    };
-    if (is_gentle(1 - state.temperature)) return 1;
-    double low = std::max(1e-3 * state.temperature, 1e-300), high = 1 - state.temperature;
-    while (high > 1.03 * low) {
-      const double middle = std::sqrt(low) * std::sqrt(high);
-      (is_gentle(middle) ? low : high) = middle;
-    }
-    return std::min(state.temperature + low, 1.0);
-  }
-
-  void reweigh_and_resample(SamplerState& state, double temperature) {
-    set_log_factors(state.particles, temperature - state.temperature);
-    state.temperature = temperature;
-    // The mere skew of a scale parameter can keep the first rise from going all the way.
-    constexpr double kLeastFirstRise = 0.5;
-    state.guess_was_poor |= target_.guess && temperature < kLeastFirstRise;
-    state.log_evidence = state.tempered_log_evidence +=
-        Weights(count_).update_all(log_factors_.data());
-    const Particles parents = state.particles;
-    const Index size = count_ / kIslands;
-    workers_.for_each(kIslands, [&](Index island, int) {
-      Weights weights(size);
-      std::vector<Ancestor> ancestors(size);
-      const double share = weights.update_all(&log_factors_[island * size]);
-      require(share > -kInfinity, "the sampler's state has an island with no viable particle");
-      state.island_log_evidence[island] += share;
-      const std::uint64_t key =
-          derive_key(settings_.seed, Purpose::resampling, state.stages * kIslands + island);
-      Resampler().resample(weights, key, workers_, ancestors.data());
-      for (Index i = 0; i < size; ++i)
-        state.particles.copy(island * size + i, parents, island * size + ancestors[i]);
-    });
-  }
-
-  // Sweeps until the correlation with the gauge's start is low enough, or up to the last sweep.
-  bool decorrelate(SamplerState& state, const MixingGauge& gauge, double wanted, Index last_sweep,
-                   Index first_chance = 0) {
-    const double enough = wanted + 1.5 / std::sqrt(static_cast<double>(count_));
-    // The first round is short if it is to tell whether simple proposals will do.
-    for (Index round = state.tuning.is_curved ? round_length() : 4;; round = round_length()) {
-      mover_->adapt(state);
-      for (Index i = 0; i < round; ++i) {
-        mover_->sweep(state);
-        state.correlation = gauge.correlation(state.particles);
-        if (state.correlation <= enough && state.memory == 0)
-          state.memory = state.sweeps - state.anchor_sweep;
-        if (state.correlation <= enough && state.sweeps >= first_chance) return true;
-        if (state.sweeps >= last_sweep) return false;
-      }
-    }
-  }
-
-  Index round_length() const { return 10 + Index(target_.priors.size()); }
-
-  void refresh(SamplerState& state) {
-    constexpr Index kStagesAhead = 20;  // among which what is left is shared
-    const Index share = std::max<Index>(sweeps_left(state) / kStagesAhead, 3);
-    decorrelate(state, {MixingGauge::anchor_at(state.particles), count_}, 0.5,
-                state.sweeps + std::min(share, (target_.guess || settings_.is_scout ? 1 : 4) *
-                                                   round_length()));
-  }
-
-  // The particles have settled once they have forgotten where they were, and yet as a whole are
-  // where they were.
-  void settle(SamplerState& state) {
-    const auto drop_anchor = [&] {
-      state.anchor = MixingGauge::anchor_at(state.particles);
-      state.anchor_sweep = state.sweeps;
-      state.memory = 0;
-    };
-    state.copies.clear();
-    if (state.anchor.empty()) drop_anchor();
-    const MixingGauge gauge(state.anchor, count_);
-    const Index last = state.sweeps + std::clamp<Index>(sweeps_left(state), 4, 2 * round_length());
-    const bool was_stuck =
-        !state.tuning.is_curved && state.sweeps > state.anchor_sweep && state.memory == 0;
-    const bool has_forgotten =
-                   decorrelate(state, gauge, 0.15, last, state.anchor_sweep + patience(state)),
-               drifts = gauge.drifts(state.particles);
-    // The time in which they could hardly move is no proof that they would not drift.
-    const bool begins_anew = drifts || (was_stuck && state.tuning.is_curved);
-    state.is_settled =
-        has_forgotten && !begins_anew && state.sweeps >= state.anchor_sweep + patience(state);
-    if (begins_anew) {
-      drop_anchor();
-      state.drifts += drifts;
-      state.correlation = 1;
-    }
-    for (Index i = 0; i < count_; ++i)
-      state.highest = std::max(state.highest, state.particles.log_posterior(i));
-    state.bridges = 0;
-    if (state.is_settled || sweeps_left(state) <= 2 * round_length()) refine_evidence(state);
-  }
-
-  // Along a curved ridge the particles spread only as fast as the proposals learn of it. Their bulk
-  // mixes long before its ends are reached, so a drift must be given time to show.
-  Index patience(const SamplerState& state) const {
-    constexpr double kCheapWork = 2e9;
-    if (!state.may_hold_a_ridge(settings_.is_wary)) return 0;
-    const double round = double(std::min<Index>(round_length(), 20));
-    if (!state.tuning.is_curved && state.drifts <= 1 && !settings_.is_wary)
-      return Index(std::min(kCheapWork / sweep_cost_, 3 * round));
-    return std::max(Index(std::clamp(kCheapWork / sweep_cost_, 3 * round,
-                                     (state.tuning.is_curved ? 10 : 4) * round)),
-                    state.anchor_sweep / 5);
-  }
-
-  // Where the particles forget slowly, copies that are somewhat alike are worth their lower cost.
-  void copy_and_move_on(SamplerState& state) {
-    for (const auto* part : {&state.particles.values, &state.particles.log_likelihood})
-      state.copies.insert(state.copies.end(), part->begin(), part->end());
-    const Index usual = round_length() + state.memory / 8;
-    for (Index i = 0; i < (state.memory > 0 ? std::min(state.memory, usual) : usual); ++i) {
-      if (i % round_length() == 0) mover_->adapt(state);
-      mover_->sweep(state);
-    }
-    refine_evidence(state);
-  }
-
-  // The product over the stages knows nothing of mass that the particles reached later. Bridge
-  // sampling replaces it, if the proposal meets the posterior at all.
-  void refine_evidence(SamplerState& state) {
-    constexpr double kLeastPoints = 8, kUnknownError = 2;
-    const Overlap log_ratios = mover_->draw_afresh(state);
-    if (log_ratios.at_draws.empty()) return;
-    const Bridged whole = bridge(log_ratios, 0, count_);
-    if (!(whole.overlap * double(count_) > kLeastPoints)) {
-      if (state.bridges == 0 && state.tuning.is_curved) state.evidence_doubt = kUnknownError;
-      return;
-    }
-    const auto take_in = [share = 1 / double(++state.bridges)](double& mean, double value) {
-      mean += share * (value - mean);
-    };
-    take_in(state.log_evidence, whole.log_evidence);
-    const Index size = count_ / kIslands;
-    for (Index island = 0; island < kIslands; ++island) {
-      const double own = bridge(log_ratios, island * size, size).log_evidence;
-      take_in(state.island_log_evidence[island],
-              std::isfinite(own) ? std::clamp(own, whole.log_evidence - 5, whole.log_evidence + 5)
-                                 : whole.log_evidence - 5);
-    }
-    // Tails that the particles have yet to reach are missing from every island alike.
-    const double missed = (1 - whole.overlap) * (1 - whole.overlap);
-    state.evidence_doubt = state.tuning.is_curved ? 0.3 * missed : 0;
-    // Particles that are still on their way can be short of any amount of mass.
-    if (!state.is_settled)
-      state.evidence_doubt +=
-          std::max(std::abs(whole.log_evidence - state.tempered_log_evidence) / 4, kUnknownError);
-  }
+  void temper(SamplerState& state);
+  void settle(SamplerState& state);
+  bool has_settled(SamplerState& state, const std::vector<detail::Convergence>& rows) const;
+  void weigh(SamplerState& state, double effective);
 
   const Target target_;
   const SamplerSettings settings_;
-  const Index count_;
   Workers& workers_;
-  std::unique_ptr<Move> mover_;
+  const detail::Tempering tempering_;
+  detail::Schedule schedule_;
   SamplerState state_;
-  std::vector<double> log_factors_;
-  double sweep_cost_ = 1;
 };
 
 #if ODEVAR_DEFINES(SAMPLER)
+
+ODEVAR_ENTRY detail::Kernels detail::kernels_for(const Target& target,
+                                                 const SamplerSettings& settings,
+                                                 Workers& workers) {
+  auto independence = std::make_unique<Independence>(target, settings, workers);
+  const ProposalsOfHalves& proposals = independence->proposals();
+  Kernels all;
+  all.push_back(std::move(independence));
+  all.push_back(std::make_unique<CrankNicolson>(target, settings, workers, proposals));
+  if (target.gradient) all.push_back(std::make_unique<Hamiltonian>(target, settings, workers));
+  return all;
+}
+
+ODEVAR_ENTRY Sampler::Sampler(Target target, const SamplerSettings& settings, Workers& workers,
+                              const MoveMaker& move)
+    : Sampler(std::move(target), settings, workers, detail::kernel_of(move)) {}
+
 ODEVAR_ENTRY void Sampler::advance() {
   require(!done(), "the sampler has finished");
   SamplerState next = state_;
-  sweep_cost_ = double(count_) * (target_.prepare ? target_.prepare(next) : 1);
+  next.cost = target_.prepare ? target_.prepare(next) : 1;
   if (next.prior_draws == 0) {
-    draw_start(next);
-  } else if (has_ended(next)) {
-    copy_and_move_on(next);
+    tempering_.draw_start(next);
   } else {
-    if (next.temperature < 1) reweigh_and_resample(next, next_temperature(next));
-    next.temperature < 1 || settings_.is_scout ? refresh(next) : settle(next);
+    if (next.temperature < 1) tempering_.raise_temperature(next);
+    next.temperature < 1 ? temper(next) : settle(next);
   }
-  next.work += sweep_cost_ * double(next.sweeps - state_.sweeps);
+  next.work = state_.work + next.cost * (next.evaluations - state_.evaluations);
   ++next.stages;
   state_ = std::move(next);
 }
+
+// Moves the chains until each coordinate has gone about an sd and the moves outweigh the kernels'
+// learning, or the stage's work is spent.
+ODEVAR_ENTRY void Sampler::temper(SamplerState& state) {
+  constexpr double kStagesAhead = 150;  // so that the usual few dozen leave most of the work
+  constexpr double kGrowth = 1.3, kLeastWork = 3;
+  const double chains = double(settings_.chains), before = state.evaluations;
+  const double most = state.longest = std::max(work_left(state) / kStagesAhead, kLeastWork);
+  const double least = schedule_.learn(state) / state.cost / chains;
+  double travel = 0, spent = 0;
+  for (double work = std::max(std::min(least, most) / kStagesInHistory, 1.0);
+       (travel < 1 || spent < least) && spent < most; work = std::ceil(kGrowth * work)) {
+    travel += schedule_.spend(state, work).minCoeff();
+    spent = (state.evaluations - before) / chains;
+    state.history.add(state.particles);
+  }
+  state.history.keep_latest(state.particles, window() / 2);
+}
+
+// Renews a part of the history. The stride grows for as long as the tests fail, so that what they
+// judge is always about the later half of the run.
+ODEVAR_ENTRY void Sampler::settle(SamplerState& state) {
+  constexpr double kFirstStride = 2, kMargin = 1.2;
+  const double chains = double(settings_.chains), moments = double(window());
+  // The whole history must fit in what a run may spend, with room for the chains to warm up.
+  const double most =
+      std::max((work_left(state) + state.evaluations / chains) / (1.6 * moments), 1.0);
+  state.longest = most;
+  const double learning = schedule_.learn(state) / state.cost / chains;
+  const Index part = window() / kStagesInHistory;
+  const Index added = state.moments >= part && schedule_.is_plain(state) ? 2 * part : part;
+  state.stride = std::min(std::max({state.stride, kFirstStride, learning / double(added)}), most);
+  state.stride = std::clamp(work_left(state) / double(added), state.stride / 2, state.stride);
+  const double before = state.evaluations;
+  Eigen::ArrayXd jumps = Eigen::ArrayXd::Zero(target_.dimension() + 1);
+  for (Index i = 0; i < added; ++i) {
+    jumps += schedule_.spend(state, state.stride) / double(added);
+    state.history.add(state.particles);
+  }
+  state.stride = (state.evaluations - before) / (chains * double(added));
+  // Longer, if even a chain that forgot as fast as it begins to would give too few draws.
+  const double share = std::min(kMargin * wanted_draws(state) / (moments * chains), 0.9);
+  const double seen = std::clamp(detail::Schedule::correlation_at(jumps.minCoeff()), 1e-3, 0.999);
+  state.stride *=
+      std::clamp(std::log((1 - share) / (1 + share)) / std::log(seen), 1.0, kMostGrowth);
+  state.moments += added;
+  state.history.keep_latest(state.particles, std::min(window(), state.moments));
+  state.work += state.cost * (state.evaluations - state_.evaluations);
+  state.is_settled = state.is_weighed = false;
+  const bool is_whole = state.moments >= window() + (state.is_warm ? 0 : part),
+             is_spent = work_left(state) <= 0;
+  if (!is_whole && !is_spent) return;
+  const std::vector<detail::Convergence> rows = detail::convergence_of(state, workers_);
+  state.is_settled = is_whole && has_settled(state, rows);
+  if (state.is_settled || is_spent) weigh(state, effective_draws(rows));
+}
+
+ODEVAR_ENTRY bool Sampler::has_settled(SamplerState& state,
+                                       const std::vector<detail::Convergence>& rows) const {
+  constexpr double kLeastGrowth = 1.15;
+  const double wanted = wanted_draws(state);
+  if (unsettled(state, rows).empty()) {
+    // The bulk of a ridge mixes long before its ends are reached. So where that costs little, the
+    // tests must go on passing until the whole history has been renewed.
+    const bool is_wary = settings_.is_wary || schedule_.is_wary(state);
+    return ++state.passes > kStagesInHistory || !is_wary || state.work > 3 * kSlightWork ||
+           work_left(state) <= 0;
+  }
+  state.passes = 0;
+  ++state.setbacks;
+  for (std::size_t k = 0; k < rows.size(); ++k)
+    state.drifts += rows[k].drifts(target_.leeway(Index(k)));
+  state.stride *= std::clamp(std::sqrt(wanted / effective_draws(rows)), kLeastGrowth, kMostGrowth);
+  return false;
+}
+
+// The product over the temperatures knows nothing of mass that the chains reached later, so a
+// kernel's estimate from the history replaces it.
+ODEVAR_ENTRY void Sampler::weigh(SamplerState& state, double effective) {
+  constexpr double kUnknownError = 2;
+  const std::optional<detail::Evidence> found = schedule_.evidence(state, effective);
+  if (found) {
+    state.log_evidence = found->log_evidence;
+    state.island_log_evidence = found->of_islands;
+    state.evidence_doubt = found->doubt;
+  }
+  // Chains that are still on their way can be short of any amount of mass.
+  if (!state.is_settled || (!found && target_.guess))
+    state.evidence_doubt = std::max(state.evidence_doubt, kUnknownError);
+  state.is_weighed = true;
+}
+
+ODEVAR_ENTRY void Sampler::resume(SamplerState state) {
+  const Particles& chains = state.particles;
+  const std::size_t count = settings_.chains, values = count * target_.priors.size();
+  require(chains.free.size() == values && chains.values.size() == values &&
+              chains.log_prior.size() == count && chains.log_likelihood.size() == count &&
+              chains.log_guess.size() == count &&
+              state.history.numbers.size() % (values + 2 * count) == 0 &&
+              (!state.is_weighed || !state.history.numbers.empty()) && schedule_.fits(state) &&
+              state.island_log_evidence.size() == kIslands && state.temperature >= 0 &&
+              state.temperature <= 1 && state.cost > 0 && state.moments >= 0,
+          "the saved state does not fit this sampler");
+  state_ = std::move(state);
+}
+
+ODEVAR_ENTRY void Sampler::start_from(Points values) {
+  const Index count = settings_.chains, moments = std::min(values.count / count, window());
+  require(values.dimension == target_.dimension() && moments > 0,
+          "the sampler needs a set for each chain");
+  SamplerState state;
+  Particles& chains = state.particles = Particles(values.dimension, count);
+  for (Index t = 0; t < moments; ++t) {
+    for (Index k = 0; k < values.dimension; ++k) {
+      for (Index i = 0; i < count; ++i)
+        chains.values[k * count + i] =
+            values(k, (i * moments + t) * values.count / (count * moments));
+    }
+    tempering_.locate(chains);
+    state.history.add(chains);
+  }
+  state.temperature = 1;
+  state.is_warm = true;
+  state.evaluations = double(state.prior_draws = state.viable_draws = count);
+  state.evidence_doubt = kInfinity;
+  if (target_.prepare) state.cost = target_.prepare(state);
+  target_.evaluate(chains, derive_key(settings_.seed, Purpose::nested, state.sweeps++));
+  // Rounding may have put one over the edge of where the model can be solved.
+  const auto viable = those(count, [&](Index i) { return std::isfinite(chains.log_posterior(i)); });
+  require(!viable.empty(), "the sampler cannot start from sets that all fail");
+  for (Index i = 0; i < count; ++i) {
+    if (!std::isfinite(chains.log_posterior(i))) chains.copy(i, chains, viable[i % viable.size()]);
+  }
+  state_ = std::move(state);
+}
+
+ODEVAR_ENTRY Particles Sampler::draws() const {
+  const Particles& chains = state_.particles;
+  const Index d = target_.dimension(), count = settings_.particles;
+  const Index moments = state_.moments > 0 ? state_.history.moments(chains) : 0;
+  Particles draws(d, count);
+  for (Index i = 0; i < count; ++i) {
+    const Index place = i * chains.count() * std::max<Index>(moments, 1) / count;
+    if (moments == 0) {
+      draws.copy(i, chains, place);
+      continue;
+    }
+    const double* at =
+        state_.history.row(chains, moments - 1 - place % moments, 0) + place / moments;
+    for (Index k = 0; k < d; ++k) draws.free[k * count + i] = at[k * chains.count()];
+    draws.log_likelihood[i] = at[d * chains.count()];
+    draws.log_guess[i] = at[(d + 1) * chains.count()];
+  }
+  if (moments == 0) return draws;
+  workers_.for_each(count / kSamplerUnit, [&](Index part, int) {
+    constrain(target_.priors, part * kSamplerUnit, (part + 1) * kSamplerUnit, draws);
+  });
+  // With the external priors, which constrain() leaves out.
+  draws.log_prior = std::exchange(draws.log_guess, std::vector<double>(count));
+  return draws;
+}
+
+ODEVAR_ENTRY std::vector<detail::Convergence> Sampler::convergence() const {
+  require(state_.moments > 0, "the sampler has not reached the posterior");
+  return detail::convergence_of(state_, workers_);
+}
+
 #endif
 
 }  // namespace odevar

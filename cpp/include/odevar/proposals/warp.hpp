@@ -7,7 +7,7 @@
 #include "odevar/numerics/elementary.hpp"
 #include "odevar/numerics/tile.hpp"
 
-namespace odevar {
+namespace odevar::detail {
 
 // The sinh-arcsinh map of Jones and Pewsey (2009), z -> sinh(asinh(z) - skew).
 class Warp {
@@ -90,4 +90,4 @@ class Warp {
   std::vector<Axis> axes_;
 };
 
-}  // namespace odevar
+}  // namespace odevar::detail

@@ -6,7 +6,7 @@
 #include "odevar/numerics/elementary.hpp"
 #include "odevar/numerics/tile.hpp"
 
-namespace odevar {
+namespace odevar::detail {
 
 struct Feature {
   // A knee is a rounded |t - knot|, where t mixes two coordinates. It goes on straight beyond the
@@ -42,4 +42,4 @@ struct FeatureSum {
   }
 };
 
-}  // namespace odevar
+}  // namespace odevar::detail

@@ -1,18 +1,20 @@
-// Fits a Bend to equally weighted points.
+// Fits a TriangularMap to equally weighted points.
 #pragma once
 
 #include <numeric>
 
-#include "odevar/smc/bend.hpp"
-#include "odevar/smc/regression.hpp"
+#include "odevar/proposals/regression.hpp"
+#include "odevar/proposals/triangular_map.hpp"
 
-namespace odevar {
+namespace odevar::detail {
 
-class BendFit {
+class TriangularMapFit {
  public:
-  // The count of points must be a multiple of kTile.
-  BendFit(Points points, const std::vector<bool>& is_boxed)
+  // The count of points must be a multiple of kTile. So many `repeats` of them are worth one
+  // independent draw.
+  TriangularMapFit(Points points, const std::vector<bool>& is_boxed, double repeats)
       : points_(points),
+        repeats_(repeats),
         d_(int(points.dimension)),
         ones_(points.count / kPack, 1.0),
         z_(points.count / kTile * d_) {
@@ -24,16 +26,16 @@ class BendFit {
 
   static constexpr int kOrders = 3;
 
-  Bend in_order(int kind) const {
-    Bend bend{axes_, {}};
+  TriangularMap in_order(int kind) const {
+    TriangularMap map{axes_, {}};
     std::vector<int> earlier;
     for (const int k : kind == 0   ? widest_first()
                        : kind == 1 ? tightest_last()
                                    : most_normal_first()) {
-      bend.steps.push_back(fit_step(k, earlier));
+      map.steps.push_back(fit_step(k, earlier));
       earlier.push_back(k);
     }
-    return bend;
+    return map;
   }
 
  private:
@@ -42,7 +44,7 @@ class BendFit {
   static constexpr std::size_t kMostTerms = 24, kMostParents = 6;
 
   struct Trial {
-    Bend::Step step;
+    TriangularMap::Step step;
     Series response, residuals = {}, scales = {};  // the last are 1 / sd
     double score = 0;
   };
@@ -50,12 +52,12 @@ class BendFit {
   Pack free(int k, std::size_t pack) const {
     return Pack::load(points_.data + k * points_.stride + pack * kPack);
   }
-  Series standardised(int k, const Bend::Axis& axis) const {
+  Series standardised(int k, const TriangularMap::Axis& axis) const {
     Series z(ones_.size());
     for (std::size_t i = 0; i < z.size(); ++i) z[i] = axis.standardised(free(k, i));
     return z;
   }
-  Bend::Axis axis_of(int k, bool is_boxed) const {
+  TriangularMap::Axis axis_of(int k, bool is_boxed) const {
     const Series x = standardised(k, {is_boxed});
     const double centre = mean_over(x, [&](auto i) { return x[i]; });
     const double variance = mean_over(x, [&](auto i) { return (x[i] - centre) * (x[i] - centre); });
@@ -95,7 +97,7 @@ class BendFit {
     });
   }
 
-  Bend::Step fit_step(int k, const std::vector<int>& earlier) const {
+  TriangularMap::Step fit_step(int k, const std::vector<int>& earlier) const {
     Trial best = first_trial(k, axes_[k], earlier);
     if (axes_[k].is_boxed) {
       Trial other = first_trial(k, axis_of(k, false), earlier);
@@ -110,7 +112,7 @@ class BendFit {
     return best.step;
   }
 
-  Trial first_trial(int k, const Bend::Axis& axis, const std::vector<int>& earlier) const {
+  Trial first_trial(int k, const TriangularMap::Axis& axis, const std::vector<int>& earlier) const {
     Trial trial{{k, axis}, standardised(k, axis), {}, ones_};
     fit_mean(trial, earlier);
     fit_scale(trial, earlier);
@@ -144,7 +146,7 @@ class BendFit {
   // Each coordinate is tried by a few features, and by many once one of them is taken.
   FeatureSum regress(const Series& response, const Series& scales, const std::vector<int>& earlier,
                      double line_gain, std::size_t most_terms) const {
-    Regression regression(z_.data(), d_, response, scales);
+    Regression regression(z_.data(), d_, response, scales, repeats_);
     std::vector<int> parents, strongest;
     const auto adopt = [&](int a, std::size_t most) {
       if (parents.size() >= most || std::count(parents.begin(), parents.end(), a)) return;
@@ -194,7 +196,7 @@ class BendFit {
     for (std::size_t i = 0; i < r.size(); ++i)
       logs[i] = 0.5 * log(fma(r[i], r[i], kFloor * typical / (trial.scales[i] * trial.scales[i])) +
                           1e-300);
-    Bend::Step& step = trial.step;
+    TriangularMap::Step& step = trial.step;
     step.log_scale = regress(logs, ones_, earlier, kLeastGain, kMostTerms / 4);
     logs = values_of([&](const Tile* z) { return step.log_scale.at(z); });
     const auto [least, most] =
@@ -219,10 +221,11 @@ class BendFit {
   }
 
   const Points points_;
+  const double repeats_;
   const int d_;
   const Series ones_;
-  std::vector<Bend::Axis> axes_;
+  std::vector<TriangularMap::Axis> axes_;
   Buffer<Tile> z_;  // standardised
 };
 
-}  // namespace odevar
+}  // namespace odevar::detail

@@ -4,8 +4,7 @@
 #include "odevar/numerics/linear_algebra.hpp"
 #include "odevar/numerics/rows.hpp"
 
-namespace odevar {
-namespace detail {
+namespace odevar::detail {
 
 // Backward elimination, since two coefficients can matter together where neither does alone.
 // `precision` is that of the regressors. Returns the factor by which the residual variance grows.
@@ -33,8 +32,6 @@ inline double drop_weak_coefficients(Eigen::VectorXd& coefficients, Eigen::Matri
   }
 }
 
-}  // namespace detail
-
 // Each row of a covariance's inverse Cholesky factor regresses a coordinate on those before it.
 // Coefficients that `points` draws cannot tell from zero become zero. Unlike shrinking towards the
 // diagonal, this leaves a thin ridge as thin as it is.
@@ -46,12 +43,11 @@ inline Eigen::MatrixXd pruned(const Eigen::MatrixXd& inverse_root, double points
     row = inverse_root.row(i - 1).head(i);
     precision.topLeftCorner(i, i).noalias() += row * row.transpose();
     row = inverse_root.row(i).head(i);
-    const double growth =
-        detail::drop_weak_coefficients(row, precision.topLeftCorner(i, i), points);
+    const double growth = drop_weak_coefficients(row, precision.topLeftCorner(i, i), points);
     result.row(i).head(i) = row;
     result.row(i) /= std::sqrt(growth);
   }
   return result;
 }
 
-}  // namespace odevar
+}  // namespace odevar::detail

@@ -2,11 +2,11 @@
 #pragma once
 
 #include "odevar/numerics/random.hpp"
-#include "odevar/smc/bend.hpp"
-#include "odevar/smc/mixture.hpp"
-#include "odevar/smc/warp.hpp"
+#include "odevar/proposals/mixture.hpp"
+#include "odevar/proposals/triangular_map.hpp"
+#include "odevar/proposals/warp.hpp"
 
-namespace odevar {
+namespace odevar::detail {
 
 inline Tile plus(Tile a, const Tile& b) {
   for_tile([&](int p) { a[p] += b[p]; });
@@ -15,17 +15,17 @@ inline Tile plus(Tile a, const Tile& b) {
 
 // The maps apply in this order.
 struct Proposal {
-  Bend bend = {};
+  TriangularMap map = {};
   Warp warp = {};
   Mixture mixture = {};
 
   Tile apply(Tile* x, Tile* scratch) const {
-    const Tile first = bend.apply(x, scratch);
+    const Tile first = map.apply(x, scratch);
     return plus(first, warp.apply(x));
   }
   Tile undo(Tile* x, Tile* scratch) const {
     const Tile first = warp.undo(x);
-    return plus(first, bend.undo(x, scratch));
+    return plus(first, map.undo(x, scratch));
   }
 };
 
@@ -68,24 +68,12 @@ class Proposer {
     return {before, plus(after, proposal_.undo(x, scratch_.data()))};
   }
 
-  // A random walk along one direction of the mapped points. It is not drawn back to where q has
-  // mass, so it can follow a ridge beyond the particles. The densities are the maps' alone.
-  Densities walk(std::uint64_t key, Index first, double size, Tile* x) {
-    const Tile before = proposal_.apply(x, scratch_.data());
-    for (int p = 0; p < kTilePacks; ++p) {
-      RandomStream stream(key, first + p * kPack);
-      const Pack place = stream.uniform() * double(d_) - 0.5, length = size * stream.normal();
-      for (Index i = 0; i < d_; ++i)
-        normals_[i][p] = where(abs(place - double(i)) < 0.5, length, 0.0);
-    }
-    proposal_.mixture.components().back().colour(normals_.data(), change_.data());
-    for (Index i = 0; i < d_; ++i) x[i] = plus(x[i], change_[i]);
-    return {before, proposal_.undo(x, scratch_.data())};
-  }
-
-  void draw(std::uint64_t key, Index first, Tile* x) {
+  // Returns the log density there.
+  Tile draw(std::uint64_t key, Index first, Tile* x) {
+    std::fill_n(x, d_, Tile{});
     step(key, first, {}, x);
-    proposal_.undo(x, scratch_.data());
+    const Tile density = mixture_density(x);
+    return plus(density, proposal_.undo(x, scratch_.data()));
   }
 
  private:
@@ -149,36 +137,4 @@ class Proposer {
   Tile share_left_;
 };
 
-// A first guess at a posterior, to temper from: proposals, with weights that add up to 1.
-struct Guess {
-  std::vector<std::pair<double, Proposal>> parts;
-
-  Tile log_density(const Tile* x, Index dimension) const {
-    Tile sum;
-    sum.fill(-1e300);
-    for (const auto& [weight, proposal] : parts) {
-      const Tile own = Proposer(proposal, dimension).log_density(x);
-      for (int p = 0; p < kTilePacks; ++p) {
-        const Pack term = where(is_finite(own[p]), own[p] + std::log(weight), -1e300);
-        sum[p] = max(sum[p], term) + log1p(exp(-abs(sum[p] - term)));
-      }
-    }
-    return sum;
-  }
-
-  void draw(std::uint64_t key, Index first, Index dimension, Tile* x) const {
-    Buffer<Tile> drawn(dimension);
-    std::fill_n(drawn.data(), dimension, Tile{});
-    double begin = 0;
-    for (const auto& [weight, proposal] : parts) {
-      Proposer(proposal, dimension).draw(scramble(key), first, drawn.data());
-      for (int p = 0; p < kTilePacks; ++p) {
-        const Mask chosen = RandomStream(key, first + p * kPack).uniform() >= begin;
-        for (Index k = 0; k < dimension; ++k) x[k][p] = where(chosen, drawn[k][p], x[k][p]);
-      }
-      begin += weight;
-    }
-  }
-};
-
-}  // namespace odevar
+}  // namespace odevar::detail

@@ -4,10 +4,10 @@
 #include <numeric>
 
 #include "odevar/numerics/random.hpp"
-#include "odevar/smc/mixture.hpp"
-#include "odevar/smc/warp.hpp"
+#include "odevar/proposals/mixture.hpp"
+#include "odevar/proposals/warp.hpp"
 
-namespace odevar {
+namespace odevar::detail {
 
 class MixtureFit {
  public:
@@ -162,4 +162,4 @@ class MixtureFit {
   double whole_score_ = 0;
 };
 
-}  // namespace odevar
+}  // namespace odevar::detail

@@ -1,10 +1,11 @@
-// Straightens curved ridges and funnels. In some order, each coordinate loses a function of those
-// before it, is divided by another, and is then given the shape of a normal distribution.
+// A triangular transport map (Parno and Marzouk 2018), which straightens curved ridges and funnels.
+// In some order, each coordinate loses a function of those before it, is divided by another, and is
+// then given the shape of a normal distribution.
 #pragma once
 
-#include "odevar/smc/features.hpp"
+#include "odevar/proposals/features.hpp"
 
-namespace odevar {
+namespace odevar::detail {
 
 // A rising map, straight between its knots and beyond them.
 struct Reshaping {
@@ -34,7 +35,7 @@ struct Reshaping {
   }
 };
 
-class Bend {
+class TriangularMap {
  public:
   // Features read a boxed coordinate as its share of the box. Under a log-uniform prior that is
   // the logarithm, in which the ridges of products and ratios are straight.
@@ -71,7 +72,7 @@ class Bend {
   std::vector<Axis> axes;
   std::vector<Step> steps;  // none leaves every point where it is
 
-  // Both work in place, and return the log of the map's Jacobian at the unbent point. `z` is
+  // Both work in place, and return the log of the map's Jacobian at the unmapped point. `z` is
   // scratch, a tile for each coordinate.
   Tile apply(Tile* x, Tile* z) const {
     Tile log_jacobian{};
@@ -105,4 +106,4 @@ class Bend {
   }
 };
 
-}  // namespace odevar
+}  // namespace odevar::detail

@@ -2,11 +2,11 @@
 #pragma once
 
 #include "odevar/problem/sets.hpp"
-#include "odevar/smc/bend_fit.hpp"
-#include "odevar/smc/mixture_fit.hpp"
-#include "odevar/smc/proposal.hpp"
+#include "odevar/proposals/mixture_fit.hpp"
+#include "odevar/proposals/proposal.hpp"
+#include "odevar/proposals/triangular_map_fit.hpp"
 
-namespace odevar {
+namespace odevar::detail {
 
 // Calls visit(tile of points), and keeps what it leaves there. The count is a multiple of kTile.
 template <class Visit>
@@ -21,12 +21,12 @@ Sets map_tiles(Points points, Visit visit) {
   return mapped;
 }
 
-// A mixture, or one Gaussian of the warped points, whichever fits better: a warp would bend the
+// A mixture, or one Gaussian of the warped points, whichever fits better: a warp would map the
 // straight ridges that a mixture is good at. A wide component keeps the tails heavy.
 ODEVAR_ENTRY Proposal fit_plain_proposal(Points points, std::uint64_t key);
 
-// The mean log density. A point that a proposal misses badly counts as only so bad.
-inline double score_of(const Proposal& proposal, Points points) {
+// Finite, even where a map fails.
+inline std::vector<double> log_densities(const Proposal& proposal, Points points) {
   std::vector<double> values;
   Proposer proposer(proposal, points.dimension);
   map_tiles(points, [&](Tile* x) {
@@ -34,33 +34,39 @@ inline double score_of(const Proposal& proposal, Points points) {
     values.insert(values.end(), lanes(tile.data()), lanes(tile.data()) + kTile);
   });
   for (double& value : values) value = std::isfinite(value) ? value : -1e100;
+  return values;
+}
+
+// The mean of those. A point that a proposal misses badly counts as only so bad.
+inline double score_of(const Proposal& proposal, Points points) {
+  std::vector<double> values = log_densities(proposal, points);
   const auto floor = values.begin() + points.count / 50;
   std::nth_element(values.begin(), floor, values.end());
   std::fill(values.begin(), floor, *floor);
   return std::accumulate(values.begin(), values.end(), 0.0) / double(points.count);
 }
 
-inline constexpr Index kMostBendPoints = 4096, kMostBentUnknowns = 64;
+inline constexpr Index kMostMapPoints = 4096, kMostMappedUnknowns = 64;
 
-// With no components if the points cannot be bent.
-ODEVAR_ENTRY Proposal fit_bent_proposal(Points points, const std::vector<Prior>& priors, int order,
-                                        std::uint64_t key);
+// With no components if the points cannot be mapped.
+ODEVAR_ENTRY Proposal fit_mapped_proposal(Points points, const std::vector<Prior>& priors,
+                                          int order, std::uint64_t key, double repeats = 1);
 
-struct BendTrials {
+struct MapTrials {
   std::vector<int> orders = {};
-  double enough = kInfinity;  // a gain after which no further order is tried
+  double repeats = 1;  // points that are worth one independent draw
 };
 
 struct ChosenProposal {
   Proposal proposal;
   int order = 0;    // of the best bend
-  double gain = 0;  // over the plain proposal, in the judges' mean log density
+  double gain = 0;  // of that map over one normal distribution, in the judges' mean log density
 };
 
 // Keeps the form under which the `judges`, other points of the same target, are likeliest.
 ODEVAR_ENTRY ChosenProposal choose_proposal(Points points, Points judges,
                                             const std::vector<Prior>& priors,
-                                            const BendTrials& trials, std::uint64_t key);
+                                            const MapTrials& trials, std::uint64_t key);
 
 #if ODEVAR_DEFINES(SAMPLER)
 ODEVAR_ENTRY Proposal fit_plain_proposal(Points points, std::uint64_t key) {
@@ -75,43 +81,46 @@ ODEVAR_ENTRY Proposal fit_plain_proposal(Points points, std::uint64_t key) {
   return {{}, warps ? unskewing : Warp(), Mixture(std::move(components))};
 }
 
-ODEVAR_ENTRY Proposal fit_bent_proposal(Points points, const std::vector<Prior>& priors, int order,
-                                        std::uint64_t key) {
+ODEVAR_ENTRY Proposal fit_mapped_proposal(Points points, const std::vector<Prior>& priors,
+                                          int order, std::uint64_t key, double repeats) {
   constexpr double kFarthest = 4.5;
-  std::vector<Index> chosen(std::min(points.count, kMostBendPoints));
+  std::vector<Index> chosen(std::min(points.count, kMostMapPoints));
   for (Index i = 0; i < Index(chosen.size()); ++i)
     chosen[i] = i * points.count / Index(chosen.size());
   const Sets some = select(points, chosen);
   std::vector<bool> is_boxed;
   for (const Prior& prior : priors)
     is_boxed.push_back(prior.kind == Prior::Kind::loguniform || prior.kind == Prior::Kind::uniform);
-  const Bend bend = BendFit(some.points(), is_boxed).in_order(order);
+  const TriangularMap map = TriangularMapFit(some.points(), is_boxed, repeats).in_order(order);
   Buffer<Tile> scratch(points.dimension);
-  Sets bent = map_tiles(some.points(), [&](Tile* x) { bend.apply(x, scratch.data()); });
+  Sets mapped = map_tiles(some.points(), [&](Tile* x) { map.apply(x, scratch.data()); });
   const auto is_sound = [](double x) { return std::abs(x) < 1e50; };
-  if (!std::all_of(bent.values.begin(), bent.values.end(), is_sound)) return {};
-  // A few points that the bend misses by far would widen the proposal for all.
-  for (double& x : bent.values) x = std::clamp(x, -kFarthest, kFarthest);
-  Proposal proposal = fit_plain_proposal(bent.points(), key);
-  proposal.bend = bend;
+  if (!std::all_of(mapped.values.begin(), mapped.values.end(), is_sound)) return {};
+  // A few points that the map misses by far would widen the proposal for all.
+  for (double& x : mapped.values) x = std::clamp(x, -kFarthest, kFarthest);
+  Proposal proposal = fit_plain_proposal(mapped.points(), key);
+  proposal.map = map;
   return proposal;
 }
 
 ODEVAR_ENTRY ChosenProposal choose_proposal(Points points, Points judges,
                                             const std::vector<Prior>& priors,
-                                            const BendTrials& trials, std::uint64_t key) {
+                                            const MapTrials& trials, std::uint64_t key) {
   ChosenProposal best{fit_plain_proposal(points, key)};
-  if (trials.orders.empty() || points.dimension > kMostBentUnknowns) return best;
-  judges.count = std::min(judges.count, kMostBendPoints);
-  const double plain = score_of(best.proposal, judges);
+  if (trials.orders.empty() || points.dimension > kMostMappedUnknowns) return best;
+  judges.count = std::min(judges.count, kMostMapPoints);
+  // A mixture can follow a curved ridge as far as the points go, but only a map goes on beyond.
+  constexpr double kForGoingOn = 0.15;
+  const MixtureFit whole(points);
+  const double normal = score_of({{}, {}, Mixture({whole.whole()})}, judges);
+  double highest = score_of(best.proposal, judges) - kForGoingOn;
   for (const int order : trials.orders) {
-    if (best.gain > trials.enough) break;
-    Proposal bent = fit_bent_proposal(points, priors, order, key);
-    const double gain = bent.mixture.size() > 0 ? score_of(bent, judges) - plain : 0;
-    if (gain > best.gain) best = {std::move(bent), order, gain};
+    Proposal mapped = fit_mapped_proposal(points, priors, order, key, trials.repeats);
+    const double score = mapped.mixture.size() > 0 ? score_of(mapped, judges) : -kInfinity;
+    if (score > highest) best = {std::move(mapped), order, (highest = score) - normal};
   }
   return best;
 }
 #endif
 
-}  // namespace odevar
+}  // namespace odevar::detail

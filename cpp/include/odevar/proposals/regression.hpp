@@ -3,10 +3,10 @@
 
 #include <deque>
 
-#include "odevar/smc/features.hpp"
-#include "odevar/smc/pruning.hpp"
+#include "odevar/proposals/features.hpp"
+#include "odevar/proposals/pruning.hpp"
 
-namespace odevar {
+namespace odevar::detail {
 
 // A value for each point.
 using Series = std::vector<Pack>;
@@ -22,8 +22,9 @@ double mean_over(const Series& like, Value value) {
 class Regression {
  public:
   // `z` has `dimension` tiles for each tile of points. `scales` are the roots of the weights.
-  Regression(const Tile* z, Index dimension, const Series& response, const Series& scales)
-      : z_(z), d_(dimension), scales_(scales), count_(double(scales.size() * kPack)) {
+  Regression(const Tile* z, Index dimension, const Series& response, const Series& scales,
+             double repeats)
+      : z_(z), d_(dimension), scales_(scales), count_(double(scales.size() * kPack) / repeats) {
     response_.values = response;
     for (std::size_t i = 0; i < scales.size(); ++i) response_.values[i] *= scales[i];
     response_.left = product(response_.values, response_.values);
@@ -67,7 +68,7 @@ class Regression {
     const double sd = std::sqrt(std::max(response_.left, least_left_));
     const Eigen::Map<const Eigen::VectorXd> along(response_.along.data(), n);
     Eigen::VectorXd weights = inverse.transpose().lazyProduct(along) / sd;
-    detail::drop_weak_coefficients(weights, inverse.transpose().lazyProduct(inverse), count_);
+    drop_weak_coefficients(weights, inverse.transpose().lazyProduct(inverse), count_);
     FeatureSum sum{sd * weights[0]};
     for (Index i = 1; i < n; ++i) {
       if (weights[i] != 0) sum.terms.emplace_back(chosen_[i]->feature, sd * weights[i]);
@@ -116,7 +117,7 @@ class Regression {
   const Tile* z_;
   const Index d_;
   const Series& scales_;
-  const double count_;
+  const double count_;  // effective
   double least_left_ = 0;
   Candidate response_{}, constant_{};
   std::deque<Candidate> candidates_;
@@ -124,4 +125,4 @@ class Regression {
   std::vector<Series> basis_;  // orthonormal
 };
 
-}  // namespace odevar
+}  // namespace odevar::detail

@@ -5,9 +5,9 @@
 
 #include "odevar/numerics/elementary.hpp"
 #include "odevar/numerics/tile.hpp"
-#include "odevar/smc/pruning.hpp"
+#include "odevar/proposals/pruning.hpp"
 
-namespace odevar {
+namespace odevar::detail {
 
 class Component {
  public:
@@ -40,6 +40,12 @@ class Component {
 
   double log_volume() const { return log_volume_; }
 
+  // Of the covariance, and lower triangular.
+  Eigen::MatrixXd root() const {
+    return inverse_root_.triangularView<Eigen::Lower>().solve(
+        Eigen::MatrixXd::Identity(mean.size(), mean.size()));
+  }
+
   // `offset` is scratch, a tile for each dimension.
   Tile squared_distance(const Tile* x, Tile* offset) const {
     Tile square{};
@@ -61,6 +67,20 @@ class Component {
       for_tile([&](int p) {
         normals[i][p] = fma(inverse_root_(i, i), offset[i][p] = x[i][p] - mean[i], earlier[p]);
       });
+    }
+  }
+
+  // Adds a share of the gradient of its log density, given the whitened points.
+  void add_slopes(const Tile* normals, const Tile& share, Tile* slopes) const {
+    for (Index i = 0; i < mean.size(); ++i) {
+      Tile pull;
+      for_tile([&](int p) { pull[p] = -share[p] * normals[i][p]; });
+      const auto add = [&](Index j, double entry) {
+        for_tile([&](int p) { slopes[j][p] = fma(entry, pull[p], slopes[j][p]); });
+      };
+      add(i, inverse_root_(i, i));
+      for (Index k = starts_[i]; k < starts_[i + 1]; ++k)
+        add(entries_[k].column, entries_[k].value);
     }
   }
 
@@ -146,9 +166,19 @@ class Mixture {
     return peak;
   }
 
+  // Adds the gradient of that.
+  void add_slopes(const Tile* x, Index dimension, Tile* slopes) const {
+    Buffer<Tile> shares(size()), normals(dimension), scratch(dimension);
+    log_density(x, shares.data(), scratch.data());
+    for (Index k = 0; k < size(); ++k) {
+      components_[k].whiten(x, normals.data(), scratch.data());
+      components_[k].add_slopes(normals.data(), shares[k], slopes);
+    }
+  }
+
  private:
   std::vector<Component> components_;
   std::vector<double> log_heights_;
 };
 
-}  // namespace odevar
+}  // namespace odevar::detail

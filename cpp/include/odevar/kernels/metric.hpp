@@ -1,0 +1,96 @@
+// The dense metric of a Hamiltonian move, as a lower triangular root of the inverse mass matrix.
+#pragma once
+
+#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/tile.hpp"
+#include "odevar/problem/sets.hpp"
+
+namespace odevar::detail {
+
+// Rows that are `stride` apart, and a tile of each.
+struct TileRows {
+  double* data;
+  Index stride;
+
+  double* operator[](Index row) const { return data + row * stride; }
+};
+
+// out = root in, or with `transposed` root' in.
+inline void multiply(const Eigen::MatrixXd& root, bool transposed, TileRows in, TileRows out) {
+  const Index d = root.rows();
+  for (Index i = 0; i < d; ++i) {
+    Tile sum{};
+    for (Index j = transposed ? i : 0; j < (transposed ? d : i + 1); ++j) {
+      const Pack entry = transposed ? root(j, i) : root(i, j);
+      for_tile([&](int p) { sum[p] = fma(entry, Pack::load(in[j] + p * kPack), sum[p]); });
+    }
+    store(sum, out[i]);
+  }
+}
+
+// The mean outer product of the columns. A few wild ones would outweigh the rest, so none counts
+// for more than a few times the median length, and one that is not finite counts for nothing.
+inline Eigen::MatrixXd second_moment(Eigen::MatrixXd columns) {
+  constexpr double kLongest = 3;
+  Eigen::VectorXd lengths(columns.cols());
+  for (Index i = 0; i < columns.cols(); ++i) {
+    if (!(columns.col(i).squaredNorm() < kInfinity)) columns.col(i).setZero();
+    lengths[i] = columns.col(i).norm();
+  }
+  Eigen::VectorXd sorted = lengths;
+  double* middle = sorted.data() + sorted.size() / 2;
+  std::nth_element(sorted.data(), middle, sorted.data() + sorted.size());
+  for (Index i = 0; i < columns.cols(); ++i) {
+    if (lengths[i] > kLongest * *middle) columns.col(i) *= kLongest * *middle / lengths[i];
+  }
+  return outer(columns, columns) / double(columns.cols());
+}
+
+inline Eigen::MatrixXd matrix_of(Points points) {
+  Eigen::MatrixXd matrix(points.dimension, points.count);
+  for (Index i = 0; i < points.count; ++i) {
+    for (Index k = 0; k < points.dimension; ++k) matrix(k, i) = points(k, i);
+  }
+  return matrix;
+}
+
+// Goes a share `pull` of the way to the geometric mean of the points' covariance and the inverse
+// covariance of their gradients, which minimises Fisher's divergence from a normal distribution
+// (Seyboldt, Carlson and Carpenter, in nutpie). For a normal target it is exact from few points.
+// `forces` are root' times the gradients, and `stiffness` is added to the gradients' variances.
+// The scale is such that forces are of size 1, so a step keeps its meaning.
+inline Eigen::MatrixXd improved_metric(const Eigen::MatrixXd& root, Points points, Points forces,
+                                       const Eigen::VectorXd& stiffness, double pull) {
+  const Index d = root.rows();
+  Eigen::MatrixXd offsets = matrix_of(points);
+  const Eigen::VectorXd mean = offsets.rowwise().mean();
+  offsets.colwise() -= mean;
+  root.triangularView<Eigen::Lower>().solveInPlace(offsets);
+  Eigen::MatrixXd spread = second_moment(std::move(offsets));
+  const Eigen::MatrixXd walls = with_columns_scaled(root.transpose(), stiffness.cwiseSqrt());
+  const Eigen::MatrixXd steepness = second_moment(matrix_of(forces)) + outer(walls, walls);
+  // Directions that so few points cannot span keep the metric that they have.
+  const double doubt = std::pow(double(d) / double(points.count), 2), unit = steepness.trace() / d;
+  spread.diagonal().array() += doubt / unit;
+  Eigen::MatrixXd guarded = steepness;
+  guarded.diagonal().array() += doubt * unit;
+  const Eigen::MatrixXd half = Eigen::LLT<Eigen::MatrixXd>(spread).matrixL();
+  const Spectrum both = spectrum_of(inner(half, product(guarded, half)));
+  const Eigen::MatrixXd factor =
+      with_columns_scaled(product(half, both.axes), both.values.array().pow(-0.25));
+  Eigen::MatrixXd change = outer(factor, factor);
+  change *= pull * unit * double(d) / change.cwiseProduct(steepness).sum();
+  change.diagonal().array() += 1 - pull;
+  const Eigen::LLT<Eigen::MatrixXd> cholesky(change * std::pow(unit, -pull));
+  const Eigen::MatrixXd next = product(root, cholesky.matrixL());
+  return cholesky.info() == Eigen::Success && next.allFinite() ? next : root;
+}
+
+// Of that, as work is counted.
+inline double metric_work(Index dimension, Index points) {
+  constexpr double kEachCube = 40, kEachPoint = 3;
+  const double d = double(dimension);
+  return d * d * (kEachCube * d + kEachPoint * double(points));
+}
+
+}  // namespace odevar::detail
