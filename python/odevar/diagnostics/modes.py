@@ -27,7 +27,8 @@ _MOST_CLUMPING = 4.0  # chains that cross the posterior slowly still move about 
 
 def mode_members(result: PosteriorRecord) -> list[Members]:
     """The numbers of each mode's draws, the largest mode first."""
-    priors, count = result.problem.priors, result.settings["particles"]
+    priors = {name: prior for name, prior in result.problem.priors.items() if name in result.draws}
+    count = result.settings["particles"]
     if not priors:
         return [np.arange(count)]
     values = np.array([result.draws[name] for name in priors])
