@@ -37,35 +37,6 @@ Array<double> pointwise(BoundLikelihood& self, const Array<double>& sets) {
   return values;
 }
 
-// Several plans, each with sets of its own, as for the subjects of a population.
-class SeparateLikelihoods {
- public:
-  SeparateLikelihoods(const py::tuple& plans, int threads) : workers_(interruptible(threads)) {
-    for (const py::handle plan : plans)
-      each_.push_back(std::make_unique<Likelihood>(plan.cast<const Plan&>(), workers_));
-  }
-
-  Array<double> evaluate(const Array<double>& sets) {
-    const Index plans = static_cast<Index>(each_.size());
-    require(sets.ndim() == 3 && sets.shape(0) == plans, "sets must be (plans, parameters, sets)");
-    const Index dimension = sets.shape(1), count = sets.shape(2);
-    Array<double> values({plans, count});
-    const double* in = sets.data();
-    double* out = values.mutable_data();
-    without_gil([&] {
-      workers_.for_each(plans, [&](Index i, int) {
-        each_[i]->evaluate({in + i * dimension * count, dimension, count, count}, 0,
-                           {out + i * count});
-      });
-    });
-    return values;
-  }
-
- private:
-  Workers workers_;
-  std::vector<std::unique_ptr<Likelihood>> each_;
-};
-
 }  // namespace
 
 void register_likelihood(py::module_& module) {
@@ -78,9 +49,6 @@ void register_likelihood(py::module_& module) {
         const LaneUse use = self.likelihood.lane_use();
         return use.spent > 0 ? use.useful / use.spent : 1.0;
       });
-  py::class_<SeparateLikelihoods>(module, "SeparateLikelihoods", py::module_local())
-      .def(py::init<const py::tuple&, int>(), "plans"_a, "threads"_a, py::keep_alive<1, 2>())
-      .def("evaluate", &SeparateLikelihoods::evaluate, "sets"_a);
 }
 
 }  // namespace odevar::bindings

@@ -19,6 +19,7 @@ PYBIND11_MODULE(ODEVAR_MODULE, module) {
   register_filter(module);
   register_sampler(module);
   register_posterior(module);
+  register_population(module);
   register_accuracy(module);
   register_trajectories(module);
 }

@@ -109,6 +109,7 @@ void for_numbers(Posterior& posterior, Visit visit) {
   visit("evaluations", posterior.evaluations);
   visit("may_miss_a_mode", posterior.may_miss_a_mode);
   visit("effective", posterior.effective);
+  visit("separate_modes", posterior.separate_modes);
 }
 
 py::list listed(const std::vector<Index>& numbers) {
@@ -184,6 +185,7 @@ class BoundFitter {
       require(a >= 0 && a < b && b < problem.parameters, "a coupling needs two different unknowns");
       sampling_.couplings.emplace_back(a, b);
     }
+    serve_population(driver_, sampling_);
     sampling_.effort = driver_.attr("effort").cast<Index>();
     if (const py::object earlier = driver_.attr("earlier"); !earlier.is_none())
       sampling_.earlier = to_sampled(earlier);
@@ -272,12 +274,6 @@ class BoundFitter {
       driver_.attr("show")(state.temperature, state.setbacks, state.is_settled);
       if (driver_.attr("keeps_states").cast<bool>())
         driver_.attr("record")(label(run), state_of(state));
-    };
-    made.other_sampler = [this](const Run& run) -> std::optional<Sampled> {
-      const py::gil_scoped_acquire lock;
-      const py::object record = driver_.attr("run_by_other_means")(
-          from_request(run.solver), from_error_model(run.error), run.unknowns, run.particles);
-      return record.is_none() ? std::nullopt : std::optional(to_sampled(record));
     };
     made.remember = [this](const Run& run, const std::vector<double>& numbers) {
       const py::gil_scoped_acquire lock;

@@ -84,6 +84,9 @@ inline void take(const py::object& result, Index count, double* out) {
 JointPrior to_joint_prior(py::handle priors);
 inline Priors to_prior_set(py::handle priors) { return to_joint_prior(priors).priors(); }
 
+// If the engine.fitter.Driver has subjects. It must outlive the sampling.
+void serve_population(py::handle driver, Sampling& sampling);
+
 inline py::tuple from_failure(const Failure& failure) {
   return py::make_tuple(static_cast<int>(failure.cause), failure.row, failure.column);
 }

@@ -37,10 +37,11 @@ class Likelihood:
     def useful_share(self) -> float:
         """Of the adaptive steps that lanes computed in the latest call."""
 
-class SeparateLikelihoods:
-    def __init__(self, plans: tuple[Plan, ...], threads: int) -> None: ...
-    def evaluate(self, sets: Floats) -> Floats:
-        """From (plans, parameters, sets) to (plans, sets)."""
+class SubjectSolver:
+    def __init__(
+        self, problems: Iterable[object], solver: object, error: object, threads: int
+    ) -> None: ...
+    def answer(self, jobs: Iterable[tuple[Floats, int]]) -> list[Floats]: ...
 
 class Gradient:
     def __init__(

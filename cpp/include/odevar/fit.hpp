@@ -1,9 +1,10 @@
 #pragma once
 
 #include "odevar/fitting/checks.hpp"
+#include "odevar/fitting/population.hpp"
 #include "odevar/fitting/solver_effect.hpp"
 #include "odevar/fitting/strategy.hpp"
-#include "odevar/posterior/joint_prior.hpp"
+#include "odevar/posterior/whole_problem.hpp"
 
 namespace odevar {
 
@@ -56,6 +57,9 @@ ODEVAR_ENTRY Fit fit(const Problem& problem, std::vector<Prior> priors, const Fi
 ODEVAR_ENTRY Fit fit(const Problem& problem, const JointPrior& prior, const FitSettings& settings,
                      Workers& workers);
 
+// The same for a population. Its unknowns are the shared ones, and then each subject's in turn.
+ODEVAR_ENTRY Fit fit(const Population& population, const FitSettings& settings, Workers& workers);
+
 #if ODEVAR_DEFINES(SAMPLER)
 ODEVAR_ENTRY Examination examine(const Sampling& sampling, const Sampled& posterior,
                                  const ErrorModel& error, bool solver_is_given, Index kept,
@@ -96,11 +100,15 @@ ODEVAR_ENTRY Fit fit(const Problem& problem, std::vector<Prior> priors, const Fi
   return fit(problem, prior, settings, workers);
 }
 
-ODEVAR_ENTRY Fit fit(const Problem& problem, const JointPrior& prior, const FitSettings& settings,
-                     Workers& workers) {
+namespace detail {
+
+inline Fit fit(const Problem& problem, const JointPrior& prior,
+               decltype(Sampling::population) population, const FitSettings& settings,
+               Workers& workers) {
   ErrorModel error = settings.error.value_or(KalmanError{1, 0, true});
   Sampling sampling{problem,        prior.priors(), settings.sampler,  workers,
                     settings.hooks, settings.hints, prior.couplings(), settings.effort};
+  sampling.population = std::move(population);
   if (!settings.error) sampling.priors.each.push_back(Prior::loguniform(0.5, 2));
   const Chaos chaos = look_for_chaos(sampling, settings.solver, error);
   if (!settings.error && chaos.calls_for_an_ensemble()) {
@@ -118,6 +126,19 @@ ODEVAR_ENTRY Fit fit(const Problem& problem, const JointPrior& prior, const FitS
           checks.effect.sufficient.solver(),
           error,
           chaos};
+}
+
+}  // namespace detail
+
+ODEVAR_ENTRY Fit fit(const Problem& problem, const JointPrior& prior, const FitSettings& settings,
+                     Workers& workers) {
+  return detail::fit(problem, prior, {}, settings, workers);
+}
+
+ODEVAR_ENTRY Fit fit(const Population& population, const FitSettings& settings, Workers& workers) {
+  const auto [problem, prior] = detail::whole_problem(population);
+  const auto kernels = detail::sampler_of({population, spaced(prior.size(), prior.size())});
+  return detail::fit(problem, prior, kernels, settings, workers);
 }
 #endif
 

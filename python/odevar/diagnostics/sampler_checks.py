@@ -33,6 +33,13 @@ def check_mixing(names: list[str], posterior: Posterior, mixing: Mixing) -> Find
             "the draws fall short of it, so the posterior may be wrong. With a checkpoint, calling "
             "fit again searches further. Or give start=, from optimize with many starts."
         )
+    if posterior.separate_modes > 1:
+        messages.append(
+            f"The population's posterior has {posterior.separate_modes} separate modes, as with "
+            "flip-flop kinetics. Each was sampled by itself and weighed by its evidence, and there "
+            "may be more. See .modes, or rule the others out by a prior such as "
+            '"ka": "uniform(k, 5)".'
+        )
     if mixing.is_unsettled and (posterior.unsettled or not posterior.may_miss_a_mode):
         messages.append(
             f"The particles had not settled{_in_which(names, mixing.unsettled)} when the moves ran "

@@ -53,9 +53,7 @@ class Climbing:
             self.priors = Priors(problem.priors.values())
             self.ascents = _ascents(self.engine, self.priors, *self._settings)
         else:
-            rows = self._subjects.shared_rows
-            self.priors = Priors((problem.priors[name] for name in rows), rows)
-            self._population = core.Population(self.priors, self._subjects.specs)
+            self.priors, self._population = self._subjects.priors, self._subjects.population
             self.ascents = self._population.ascents(*self._settings, threads)
 
     def search(

@@ -9,6 +9,8 @@ from typing import Any, NoReturn, Protocol
 from odevar.base.arrays import Floats, Integers
 from odevar.definition import Solver
 from odevar.engine.engine import Engine
+from odevar.engine.population import Subjects
+from odevar.engine.subjects import SubjectJobs
 from odevar.engine.unknowns import Priors
 from odevar.native import core
 from odevar.spec import ErrorSpec
@@ -71,6 +73,7 @@ class Posterior:
     effective: float = 0.0  # draws, of the slowest unknown
     convergence: Sequence[tuple[float, float, float]] = ()  # effective draws, R-hat and drift
     unsettled: Sequence[int] = ()  # the unknowns that fail their tests
+    separate_modes: int = 1  # of a population, which were sampled apart and then weighed
 
 
 @dataclass(frozen=True)
@@ -126,7 +129,8 @@ class Driver(Protocol):
     couplings: Integers  # pairs of unknowns that meet in one prior
     effort: int  # multiplies the work after which an unsettled run stops
     earlier: Posterior | None  # of the same unknowns, to carry on from
-    is_distributed: bool  # whether `evaluate` and `differentiate` stand in for the core's own
+    subjects: Subjects | None  # if the problem is a population
+    is_distributed: bool  # whether the three methods that solve stand in for the core's own
     keeps_states: bool  # whether `record` wants those of the sampler
 
     def evaluate(self, solver: Solver, error: ErrorSpec, sets: Floats, key: int) -> Floats: ...
@@ -136,11 +140,9 @@ class Driver(Protocol):
 
     def show(self, temperature: float, setbacks: int, is_settled: bool) -> None: ...
 
-    def run_by_other_means(
-        self, solver: Solver, error: ErrorSpec, unknowns: int, particles: int
-    ) -> Posterior | None:
-        """None leaves the run to the core's sampler."""
-
+    def solve_subjects(
+        self, solver: Solver, error: ErrorSpec, jobs: SubjectJobs
+    ) -> list[Floats]: ...
     def label(
         self, solver: Solver, error: ErrorSpec, unknowns: int, particles: int, part: str
     ) -> str: ...

@@ -7,6 +7,7 @@ from odevar.definition import Problem
 from odevar.definition.population import shared_unknowns
 from odevar.definition.prior_laws import effect_law
 from odevar.engine.subjects import renumbered
+from odevar.engine.unknowns import Priors
 from odevar.native import core
 from odevar.spec import ProblemSpec, SubjectSpec
 
@@ -18,7 +19,9 @@ class Subjects:
         shared = shared_unknowns(problem)
         place = {name: position for position, name in enumerate(problem.priors)}
         self.names = list(problem.subjects)
-        self.shared_rows = {name: row for row, name in enumerate(shared)}
+        self.priors = Priors(
+            (problem.priors[name] for name in shared), {name: k for k, name in enumerate(shared)}
+        )
         self.specs: list[SubjectSpec] = []
         for experiment, own in zip(
             problem.spec.experiments, problem.subjects.values(), strict=True
@@ -29,7 +32,9 @@ class Subjects:
             alone = renumbered(experiment, np.array([place[name] for name in rows]))
             self.specs.append(SubjectSpec(ProblemSpec(len(rows), (alone,)), laws))
         listed = [*shared, *(name for own in problem.subjects.values() for name in own)]
-        self._order = np.argsort([place[name] for name in listed])
+        self.rows = np.array([place[name] for name in listed])  # of the core's order in the problem
+        self._order = np.argsort(self.rows)
+        self.population = core.Population(self.priors, self.specs)
 
     def completed(self, ascents: core.Ascents, shared: Floats, seed: int | None) -> Floats:
         """With the subjects' own values, in the problem's order. A set that is NaN stays so."""

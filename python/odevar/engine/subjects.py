@@ -1,4 +1,4 @@
-"""The likelihood of each experiment by itself, at values of its own."""
+"""Each experiment as a problem by itself, and the solves of such subjects on a cluster."""
 
 import dataclasses
 import functools
@@ -16,55 +16,32 @@ from odevar.spec import OPERATIONS, ErrorSpec, ExperimentSpec, ProblemSpec
 
 _PARAMETER = OPERATIONS.index("parameter")
 
-_Evaluate = Callable[[int, int, Floats], Floats]  # of the solver, the first experiment, and sets
+SubjectJobs = Sequence[
+    tuple[Floats, int]
+]  # for each subject, its sets and the size of their groups
 
 
-def separate_likelihoods(
-    spec: ProblemSpec,
-    rows: NDArray[np.intp],
-    solvers: Sequence[Solver],
-    error: ErrorSpec,
-    threads: int,
-    cluster: Cluster | None = None,
-) -> list[Callable[[Floats], Floats]]:
-    """For each solver, a function from (experiments, unknowns, sets) to (experiments, sets).
+def distributed_subjects(
+    cluster: Cluster, specs: Sequence[ProblemSpec], solver: Solver, error: ErrorSpec
+) -> Callable[[SubjectJobs], list[Floats]]:
+    made_by, parts = recipe(_local, specs, solver, error), min(cluster.workers, len(specs))
+    edges = list(itertools.pairwise(part * len(specs) // parts for part in range(parts + 1)))
 
-    `rows` is (experiments, unknowns): the problem's parameters that each is given. The error
-    model's own unknown, if it has one, comes after them.
-    """
-    specs = [
-        ProblemSpec(len(given), (renumbered(experiment, given),))
-        for experiment, given in zip(spec.experiments, rows, strict=True)
-    ]
-    # Made in any case, so that a mistake in the input is not blamed on a worker.
-    evaluate = _local(specs, solvers, error, threads)
-    if cluster is not None:
-        evaluate = _shared_out(cluster, recipe(_local, specs, solvers, error), len(specs))
-    return [functools.partial(evaluate, which, 0) for which in range(len(solvers))]
+    def answer(jobs: SubjectJobs) -> list[Floats]:
+        shares = [(first, jobs[first:end]) for first, end in edges]
+        return list(itertools.chain.from_iterable(cluster.map(made_by, shares)))
+
+    return answer
 
 
 def _local(
-    specs: Sequence[ProblemSpec], solvers: Sequence[Solver], error: ErrorSpec, threads: int
-) -> _Evaluate:
-    problems = [core.Problem(spec) for spec in specs]
-    plans = [tuple(core.Plan(each, solver, error) for each in problems) for solver in solvers]
-
+    specs: Sequence[ProblemSpec], solver: Solver, error: ErrorSpec, threads: int
+) -> Callable[[int, SubjectJobs], list[Floats]]:
     @functools.cache
-    def part(which: int, first: int, count: int) -> core.SeparateLikelihoods:
-        return core.SeparateLikelihoods(plans[which][first : first + count], threads)
+    def part(first: int, count: int) -> core.SubjectSolver:
+        return core.SubjectSolver(specs[first : first + count], solver, error, threads)
 
-    return lambda which, first, sets: part(which, first, len(sets)).evaluate(sets)
-
-
-def _shared_out(cluster: Cluster, made_by: bytes, experiments: int) -> _Evaluate:
-    parts = min(cluster.workers, experiments)
-    edges = list(itertools.pairwise(part * experiments // parts for part in range(parts + 1)))
-
-    def evaluate(which: int, _: int, sets: Floats) -> Floats:
-        jobs = [(which, first, sets[first:end]) for first, end in edges]
-        return np.concatenate(list(cluster.map(made_by, jobs)))
-
-    return evaluate
+    return lambda first, jobs: part(first, len(jobs)).answer(jobs)
 
 
 def renumbered(experiment: ExperimentSpec, given: NDArray[np.intp]) -> ExperimentSpec:

@@ -7,6 +7,7 @@ import numpy as np
 
 from odevar.base.arrays import Floats
 from odevar.definition import Problem, Solver
+from odevar.definition.population import shared_unknowns
 from odevar.engine.engine import Engine
 from odevar.engine.fitter import ISLANDS, Posterior
 from odevar.runtime.checkpoint_file import State
@@ -64,3 +65,19 @@ def former_particles(states: Mapping[str, State], unknowns: int) -> tuple[Floats
     return best, Posterior(
         Solver(**run["solver"]), sets, temperature * values, *evidence, effective=1
     )
+
+
+def former_chains(states: Mapping[str, State], problem: Problem) -> Floats:
+    """The best few of a population's 64 chains in checkpoint format 2, as (sets, unknowns)."""
+    runs = [state for state in states.values() if {"table", "warming_rounds"} <= state.keys()]
+    if not runs:
+        return np.empty((0, len(problem.priors)))
+    subjects = problem.subjects.values()
+    best = np.argsort(-runs[-1]["log_likelihood"].reshape(-1, 64).sum(axis=0))[:ISLANDS]
+    # The second of five tables has the values: the shared ones, then equally many for each subject.
+    values = runs[-1]["table"].reshape(5, -1, 64)[1][:, best]
+    own = values[len(values) - len(subjects) * max(map(len, subjects)) :]
+    by_name = dict(zip(shared_unknowns(problem), values, strict=False))
+    for names, rows in zip(subjects, np.split(own, len(subjects)), strict=True):
+        by_name |= zip(names, rows, strict=False)
+    return np.array([by_name[name] for name in problem.priors]).T

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import hashlib
-import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn, TypeVar, cast
@@ -27,14 +26,14 @@ from odevar.engine.fitter import (
     Reference,
     Stop,
 )
+from odevar.engine.population import Subjects
+from odevar.engine.subjects import SubjectJobs, distributed_subjects
 from odevar.engine.unknowns import Priors, couplings_of
 from odevar.exceptions import InferenceError, NoSurvivorsError
 from odevar.runtime.checkpoint import Checkpoint, label_of
 from odevar.runtime.executors import Cluster
 from odevar.runtime.seeds import derived_seed
-from odevar.samplers.earlier import former_particles
-from odevar.samplers.population.hierarchy import Hierarchy
-from odevar.samplers.population.rounds import PopulationSampler
+from odevar.samplers.earlier import former_chains, former_particles
 from odevar.spec import ErrorSpec
 
 _T = TypeVar("_T")
@@ -85,8 +84,14 @@ class Sampling:
 
     @functools.cached_property
     def former(self) -> tuple[Floats, Posterior | None]:
-        """See `former_particles`."""
-        return self.checkpoint.read(lambda s: former_particles(s, len(self.problem.priors)))
+        """See `former_particles`. A population's former chains come first."""
+        best, whole = self.checkpoint.read(lambda s: former_particles(s, len(self.problem.priors)))
+        chains = self.checkpoint.read(lambda states: former_chains(states, self.problem))
+        return np.vstack([chains, best]), whole
+
+    @functools.cached_property
+    def subjects(self) -> Subjects | None:
+        return Subjects(self.problem) if is_population(self.problem) else None
 
     @functools.cached_property
     def effort(self) -> int:
@@ -160,7 +165,7 @@ class _Driver:
         if earlier := sampling.earlier or former:
             earlier = dataclasses.replace(earlier, sets=sampling.to_sampled(earlier.sets))
         self.earlier = earlier and _with_count(earlier, sampling.particles)
-        self.effort = sampling.effort
+        self.effort, self.subjects = sampling.effort, sampling.subjects
         self.couplings = couplings_of(p.parent_rows for p in sampling.problem.priors.values())
         self._shown = 0.0
         self._labels: dict[tuple[object, ...], str] = {}
@@ -177,10 +182,17 @@ class _Driver:
     ) -> tuple[Floats, Floats]:
         return self._shared_out(distributed_gradient, solver, error)(sets)
 
-    def _shared_out(self, make: Callable[..., _T], solver: Solver, error: ErrorSpec) -> _T:
+    def solve_subjects(self, solver: Solver, error: ErrorSpec, jobs: SubjectJobs) -> list[Floats]:
+        assert self.subjects is not None
+        problems = [spec.problem for spec in self.subjects.specs]
+        return self._shared_out(distributed_subjects, solver, error, problems)(jobs)
+
+    def _shared_out(
+        self, make: Callable[..., _T], solver: Solver, error: ErrorSpec, spec: object = None
+    ) -> _T:
         """The latest of each kind is kept."""
         if self._shared.get(make, [None])[0] != (solver, error):
-            made = make(self._sampling.cluster, self._sampling.engine.spec, solver, error)
+            made = make(self._sampling.cluster, spec or self._sampling.engine.spec, solver, error)
             self._shared[make] = (solver, error), made
         return cast(_T, self._shared[make][1])
 
@@ -189,31 +201,6 @@ class _Driver:
         share = 0.4 * temperature**0.25 + 0.6 * (1 - 0.85**setbacks)
         self._shown = max(self._shown, 1.0 if is_settled else share)
         self._sampling.show(self._shown)
-
-    def run_by_other_means(
-        self, solver: Solver, error: ErrorSpec, unknowns: int, particles: int
-    ) -> Posterior | None:
-        """A random likelihood needs the core's own check on its noise."""
-        sampling, label = (
-            self._sampling,
-            self.label(solver, error, unknowns, particles, "population"),
-        )
-        if self._error.has_random_sigma or not is_population(sampling.problem):
-            return None
-        hyperpriors = {f"(error model) {n}": p for n, p in self._error.hyperpriors().items()}
-        priors = dict(itertools.islice((sampling.problem.priors | hyperpriors).items(), unknowns))
-        hierarchy = Hierarchy(
-            sampling.problem, priors, solver, error, sampling.engine, sampling.cluster
-        )
-        sampler = PopulationSampler(hierarchy, particles, sampling.seed)
-        self.restore(label, sampler.resume)
-        sampler.go_on(self.effort)
-        while not (sampler.progress.is_done or sampler.has_failed):
-            sampler.advance()
-            sampling.checkpoint.record(label, sampler.state())
-            if particles == sampling.particles:
-                sampling.show(sampler.share_done)
-        return None if sampler.has_failed else sampler.posterior(solver)
 
     def label(
         self, solver: Solver, error: ErrorSpec, unknowns: int, particles: int, part: str

@@ -47,6 +47,34 @@ TEST("the best fit of a population is the closed form's, from a spread of 0") {
   CHECK_NEAR(best.subjects[0].sd[0], kNoise * std::sqrt(kept), 1e-3);
 }
 
+TEST("the posterior of a population and its evidence are those of quadrature") {
+  double mass = 0, of_omega = 0, of_first = 0;
+  const double gap = 0.02;
+  for (double mu = -6; mu < 8; mu += gap) {
+    for (double omega = gap / 2; omega < 5; omega += gap) {
+      const double variance = omega * omega + kNoise * kNoise;
+      const double likelihood =
+          std::exp(-2 * (0.25 + (1 - mu) * (1 - mu)) / variance) / std::pow(2 * kPi * variance, 2);
+      const double weight =
+          likelihood * std::exp(-mu * mu / 50 - omega * omega / 2) / (5 * kPi) * gap * gap;
+      mass += weight;
+      of_omega += weight * omega;
+      of_first += weight * (mu + omega * omega / variance * (kHeights[0] - mu));
+    }
+  }
+  Workers workers(2);
+  FitSettings settings;
+  settings.sampler.particles = 1024;
+  const Fit found = fit(ramps(), settings, workers);
+  const auto mean = [&](Index row) {
+    return Eigen::Map<const Eigen::ArrayXd>(&found.draws[row * 1024], 1024).mean();
+  };
+  CHECK(found.is_sound());
+  CHECK_NEAR(found.log_evidence, std::log(mass), 0.1);
+  CHECK_NEAR(mean(1), of_omega / mass, 0.05);
+  CHECK_NEAR(mean(2), of_first / mass, 0.035);
+}
+
 TEST("a marginal likelihood has the closed form's gradient and expected information") {
   Workers workers;
   const Population population = ramps();

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import odevar as ov
 from odevar.definition import documents
-from odevar.samplers.population.rounds import PopulationSampler
+from odevar.runtime.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.filterwarnings("error::odevar.InferenceWarning")
 
@@ -136,21 +136,53 @@ def test_a_mode_of_negligible_mass_is_dropped_and_two_that_matter_are_weighed_an
     assert np.mean(result.draws["s"] > 0) == pytest.approx(special.expit(1), abs=0.07)
 
 
+def test_a_start_leads_to_a_mode_that_no_climb_from_the_priors_finds():
+    model = ov.Model({"x": "k", "w": "exp(-((s - 2.5) / 0.002)^2)"}, {"x": 0, "w": 0})
+    y = spread_values(5)
+    data = [ov.Data([1], {"y": [value], "w": [1]}) for value in y]
+    observe = {"y": ov.Normal("x", 0.3), "w": ov.Normal("w", 0.1)}
+    params = HYPERPRIORS | {"k": "normal(mu, omega)", "s": stats.norm()}
+    result = fit(ov.Problem(model, data, observe, params, own=["k"]), start={"s": 2.501})
+    s = np.linspace(2.497, 2.503, 2001)
+    density = stats.norm.logpdf(s) + 5 * stats.norm.logpdf(
+        np.exp(-(((s - 2.5) / 0.002) ** 2)), 1, 0.1
+    )
+    evidence = exact(y, 0.3)[1] + special.logsumexp(density) + np.log(s[1] - s[0])
+    assert_matches(result, {"s": s}, special.softmax(density), evidence)
+
+
+def test_subjects_that_share_nothing_each_have_their_own_modes_in_the_right_shares():
+    """The data cannot tell the sign of k. Its prior favours + by exp(2 * 0.4 * |k|)."""
+    sizes = np.linspace(0.5, 1.5, 10)
+    data = [ov.Data([1], {"y": [size**2]}) for size in sizes]
+    model, params = ov.Model({"x": "k^2"}, {"x": 0}), {"k": stats.norm(0.4, 1)}
+    result = fit(ov.Problem(model, data, {"y": ov.Normal("x", 0.05)}, params, own=["k"]))
+    k = np.linspace(-2, 2, 8001)
+    masses = stats.norm.pdf(k, 0.4) * stats.norm.pdf(k**2, sizes[:, None] ** 2, 0.05)
+    shares = [np.mean(draws > 0) for draws in result.draws.values()]
+    assert shares == pytest.approx(masses[:, k > 0].sum(axis=1) / masses.sum(axis=1), abs=0.07)
+    evidence = np.log(masses.sum(axis=1) * (k[1] - k[0])).sum()
+    assert result.log_evidence == pytest.approx(
+        evidence, abs=max(0.2, 3 * result.log_evidence_error)
+    )
+
+
 def test_a_population_resumes_from_its_checkpoint_with_the_same_draws(tmp_path, monkeypatch):
-    problem, advance, rounds = population(spread_values(5), 0.1), PopulationSampler.advance, []
+    problem, record, stages = population(spread_values(5), 0.1), Checkpoint.record, []
     whole = fit(problem, particles=1024, threads=2)
 
-    def interrupted(sampler):
-        rounds.append(sampler.progress.rounds)
-        if len(rounds) == 7:
-            raise KeyboardInterrupt
-        advance(sampler)
+    def interrupted(checkpoint, label, state):
+        if "stages" in state:
+            stages.append(int(state["stages"]))
+            if len(stages) == 3:
+                raise KeyboardInterrupt
+        record(checkpoint, label, state)
 
-    monkeypatch.setattr(PopulationSampler, "advance", interrupted)
+    monkeypatch.setattr(Checkpoint, "record", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit(problem, particles=1024, checkpoint=tmp_path / "run")
     resumed = fit(problem, particles=1024, checkpoint=tmp_path / "run")
-    assert rounds[6:8] == [6, 6]
+    assert stages[:4] == [1, 2, 3, 3]
     assert resumed.draws["k[3]"].tolist() == whole.draws["k[3]"].tolist()
     assert resumed.log_evidence == whole.log_evidence
 

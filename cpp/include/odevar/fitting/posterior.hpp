@@ -30,6 +30,7 @@ struct Sampled {
   double effective = 0;                               // draws, of the slowest
   double highest = kInfinity;                         // log posterior, among its draws
   Modes modes = {};
+  Index separate_modes = 1;  // of a population, which were sampled apart and then weighed
 
   double best() const { return *std::max_element(log_likelihood.begin(), log_likelihood.end()); }
 

@@ -38,7 +38,7 @@ struct FitHooks {
   std::function<BatchLikelihood(const SolverRequest&, const ErrorModel&)> likelihood = {};
   std::function<void(const Run&, Sampler&)> before_run = {};  // may resume the sampler
   std::function<void(const Run&, const SamplerState&)> after_stage = {};
-  // May make a whole run by other means, such as moves that suit a population.
+  // May make a whole run by other means.
   std::function<std::optional<Sampled>(const Run&)> other_sampler = {};
   // Keep other results that took long to find.
   std::function<void(const Run&, const std::vector<double>&)> remember = {};
@@ -61,6 +61,10 @@ struct Sampling {
 
   // A posterior of the problem's unknowns under the same priors, and fewer data.
   std::optional<Sampled> earlier = {};
+
+  // Makes a run with a population's kernels, if the problem is one and they can serve.
+  std::function<std::optional<Sampled>(const Sampling&, const SolverRequest&, const ErrorModel&)>
+      population = {};
 
   // Sees each stage, and returns whether the run may go on.
   using Inspector = std::function<bool(const SamplerState&)>;
@@ -96,7 +100,9 @@ struct Sampling {
 
   std::optional<Sampled> by_other_means(const SolverRequest& solver,
                                         const ErrorModel& error) const {
-    return hooks.other_sampler ? hooks.other_sampler(run_of(solver, error, "")) : std::nullopt;
+    std::optional<Sampled> sampled;
+    if (hooks.other_sampler) sampled = hooks.other_sampler(run_of(solver, error, ""));
+    return sampled || !population ? sampled : population(*this, solver, error);
   }
 
   // A run of `cost` for each likelihood may do this much, with so many chains. Few chains warm up

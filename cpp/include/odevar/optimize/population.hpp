@@ -86,44 +86,59 @@ inline Eigen::VectorXd with_spreads(Ascents& ascents, Eigen::VectorXd at,
   return best.at;
 }
 
+struct PooledOptima {
+  std::vector<Summit> each;    // best first
+  std::vector<Index> spreads;  // the unknowns of which they say nothing
+};
+
+inline PooledOptima pooled_optima(const Population& population, const Ascents& ascents,
+                                  const ErrorModel& error, Index starts, std::uint64_t seed,
+                                  StartDraws& random) {
+  constexpr Index kLeastStarts = 24;
+  constexpr double kApart = 0.5;  // in the units of a climb
+  const std::vector<Summit> summits = pooled_summits(
+      population, ascents, error, std::max(starts, kLeastStarts), derive_key(seed, Purpose::prior));
+  if (summits.empty()) return {};
+  const BoundedChart chart(ascents.unknowns, Objective::likelihood, true);
+  PooledOptima optima{{},
+                      spreads_of(population, summits[0].at, from_bulk(ascents.unknowns, random))};
+  for (const Summit& summit : summits) {
+    const auto is_apart = [&](const Summit& other) {
+      const Eigen::VectorXd from = chart.locate(other.at);
+      Eigen::VectorXd gaps = (chart.locate(summit.at) - from).cwiseAbs();
+      for (Index k = 0; k < gaps.size(); ++k) gaps[k] /= chart.axes[k].unit(from[k], kInfinity);
+      for (const Index k : optima.spreads) gaps[k] = 0;
+      return gaps.maxCoeff() > kApart;
+    };
+    if (std::all_of(optima.each.begin(), optima.each.end(), is_apart))
+      optima.each.push_back(summit);
+  }
+  return optima;
+}
+
 ODEVAR_ENTRY std::vector<Eigen::VectorXd> population_starts(const Population& population,
                                                             Ascents& ascents,
                                                             const ErrorModel& error, Index count,
                                                             std::uint64_t seed) {
-  constexpr Index kPooledStarts = 24, kMostOptima = 3;
+  constexpr Index kMostOptima = 3;
   // An optimum that the priors and the pooled data make a hundred times less probable than the best
   // is not what the priors mean, as with the far side of flip-flop kinetics.
   const double contention = std::log(100);
-  constexpr double kApart = 0.5;  // in the units of a climb
-  const std::vector<Summit> summits = pooled_summits(
-      population, ascents, error, std::max(count, kPooledStarts), derive_key(seed, Purpose::prior));
-  if (summits.empty()) return {};
-  const BoundedChart chart(ascents.unknowns, Objective::likelihood, true);
   StartDraws random(derive_key(seed, Purpose::move));
-  const std::vector<Index> spreads =
-      spreads_of(population, summits[0].at, from_bulk(ascents.unknowns, random));
-  const auto are_apart = [&](const Summit& a, const Summit& b) {
-    const Eigen::VectorXd from = chart.locate(a.at);
-    Eigen::VectorXd gaps = (chart.locate(b.at) - from).cwiseAbs();
-    for (Index k = 0; k < gaps.size(); ++k) gaps[k] /= chart.axes[k].unit(from[k], kInfinity);
-    for (const Index k : spreads) gaps[k] = 0;
-    return gaps.maxCoeff() > kApart;
-  };
-  std::vector<const Summit*> optima;
-  for (const Summit& summit : summits) {
-    const auto is_apart = [&](const Summit* other) { return are_apart(*other, summit); };
-    if (std::all_of(optima.begin(), optima.end(), is_apart)) optima.push_back(&summit);
-  }
+  const auto [optima, spreads] = pooled_optima(population, ascents, error, count, seed, random);
+  if (optima.empty()) return {};
   Index leaders = 1;
   while (leaders < std::min(Index(optima.size()), kMostOptima) &&
-         optima[leaders]->height > optima[0]->height - contention)
+         optima[leaders].height > optima[0].height - contention)
     ++leaders;
   if (count == 0) count = 2 * leaders;
-  std::vector<const Summit*> order(optima.begin(), optima.begin() + leaders);
-  order.insert(order.end(), optima.begin(), optima.end());
   std::vector<Eigen::VectorXd> starts;
-  for (Index i = 0; i < count; ++i)
-    starts.push_back(with_spreads(ascents, order[i % order.size()]->at, spreads, random));
+  for (Index i = 0; i < count; ++i) {
+    // The leaders, and then all.
+    const Index turn = i % (leaders + Index(optima.size()));
+    const Summit& optimum = optima[turn < leaders ? turn : turn - leaders];
+    starts.push_back(with_spreads(ascents, optimum.at, spreads, random));
+  }
   return starts;
 }
 

@@ -76,6 +76,14 @@ class LaplaceMarginal final : public LogDensity {
     return all;
   }
 
+  // Each subject's most probable scores, at the point that left this memo.
+  static std::vector<Eigen::VectorXd> scores_in(const std::any& memo) {
+    std::vector<Eigen::VectorXd> scores;
+    for (const SubjectMode& mode : std::any_cast<const StatePtr&>(memo)->modes)
+      scores.push_back(mode.scores);
+    return scores;
+  }
+
  private:
   // What is known at one point. It is an Evaluation's memo.
   struct State {

@@ -63,13 +63,12 @@ inline Eigen::MatrixXd with_moves(const Eigen::VectorXd& at, const Eigen::Matrix
 }
 
 // The gradient and the Gauss-Newton matrix, in units of the gaps between a reading's sets.
-inline std::pair<Eigen::VectorXd, Eigen::MatrixXd> quadratic_of(const Probe& probe,
-                                                                Reading& reading) {
+inline std::pair<Eigen::VectorXd, Eigen::MatrixXd> quadratic_of(
+    const Probe& probe, Reading& reading, Weighting weighting = Weighting::for_steps) {
   for (double& gain : reading.gains) gain = std::isfinite(gain) ? gain : 0;
   for (double& change : reading.changes.reshaped()) change = std::isfinite(change) ? change : 0;
   Eigen::VectorXd weights;
-  Eigen::MatrixXd falls =
-      gauss_newton(probe.measurements(), reading, Weighting::for_steps, weights);
+  Eigen::MatrixXd falls = gauss_newton(probe.measurements(), reading, weighting, weights);
   // A one-sided difference includes half the curvature.
   return {reading.gains + 0.5 * falls.diagonal(), std::move(falls)};
 }
