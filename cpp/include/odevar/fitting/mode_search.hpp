@@ -87,15 +87,12 @@ class ModeSearch {
         summits[0].visits - Index(hints.size()) < kConfirmations)
       return found;
     // Starts from wide priors can all be swept into one basin, so a few more set out from within.
-    if (unknowns_.size() <= kFewUnknowns) {
-      std::vector<Summit> all = climbs(0, far_along_ridges(found.modes[0]), step_cap);
-      all.push_back(summits[0]);
-      all = distinct_summits(std::move(all));
-      const bool is_alone = all.size() == 1 && all[0].height <= summits[0].height + kSameHeight;
-      const std::vector<Mode> modes = is_alone ? found.modes : as_modes(all);
-      if (modes.size() != 1 || modes[0].height > found.modes[0].height + kSameHeight)
-        return {modes};
-    }
+    std::vector<Summit> all = climbs(0, far_along_ridges(found.modes[0]), step_cap);
+    all.push_back(summits[0]);
+    all = distinct_summits(std::move(all));
+    const bool is_alone = all.size() == 1 && all[0].height <= summits[0].height + kSameHeight;
+    const std::vector<Mode> modes = is_alone ? found.modes : as_modes(all);
+    if (modes.size() != 1 || modes[0].height > found.modes[0].height + kSameHeight) return {modes};
     found.verdict = Modes::agreed;
     return found;
   }
@@ -144,17 +141,21 @@ class ModeSearch {
   }
 
   // In opposite pairs: one unknown moves by about its prior's width, and the others as they must.
+  // Those that the data leave widest go first.
   std::vector<Eigen::VectorXd> far_along_ridges(const Mode& mode) const {
-    constexpr Index kPairs = 8;
+    const Index d = unknowns_.size(), pairs = d > kFewUnknowns ? 3 : std::min<Index>(8, 2 * d);
     const Chart chart = free_chart(unknowns_);
+    Eigen::ArrayXd widths(d);
+    for (Index k = 0; k < d; ++k) widths[k] = chart.axes[k].width;
+    const Eigen::ArrayXd spreads = mode.covariance.diagonal().array().sqrt() / widths;
+    std::vector<Index> order = spaced(d, d);
+    std::stable_sort(order.begin(), order.end(),
+                     [&](Index a, Index b) { return spreads[a] > spreads[b]; });
     std::vector<Eigen::VectorXd> points;
-    for (Index pair = 0; pair < std::min(kPairs, 2 * unknowns_.size()); ++pair) {
-      const Eigen::VectorXd way = mode.covariance.col(pair % unknowns_.size());
-      double widths = 0;
-      for (Index k = 0; k < way.size(); ++k)
-        widths = std::max(widths, std::abs(way[k]) / chart.axes[k].width);
-      for (const double sign : {-1, 1})
-        points.push_back(mode.at + sign * 2 / double(1 + pair % 3) / widths * way);
+    for (Index pair = 0; pair < pairs; ++pair) {
+      const Eigen::VectorXd way = mode.covariance.col(order[pair % d]);
+      const double length = (way.array().abs() / widths).maxCoeff() * double(1 + pair % 3);
+      for (const double sign : {-1, 1}) points.push_back(mode.at + sign * 2 / length * way);
     }
     return columns(values_at(unknowns_, points).points());
   }

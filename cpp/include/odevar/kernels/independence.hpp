@@ -141,7 +141,7 @@ class Independence final : public Kernel {
   // Maps are dear to fit. So they are tried only where plain proposals fail, and in every order
   // only as often as leaves most of the work to the moves.
   MapTrials maps_to_try(const SamplerState& state, Tuning& tuning, double work) const {
-    constexpr double kMovesBefore = 0.25, kMovesBetween = 1.5;  // for the work of such a trial
+    constexpr double kMovesBefore = 0.25, kMovesBetween = 4;  // for the work of such a trial
     const int best = int(tuning[kOrder]);
     const double pause =
         (tuning[kLastTrial] > 0 ? kMovesBetween : kMovesBefore) * TriangularMapFit::kOrders * work;

@@ -189,7 +189,7 @@ ODEVAR_ENTRY void Sampler::temper(SamplerState& state) {
 // Renews a part of the history. The stride grows for as long as the tests fail, so that what they
 // judge is always about the later half of the run.
 ODEVAR_ENTRY void Sampler::settle(SamplerState& state) {
-  constexpr double kFirstStride = 2, kMargin = 1.2;
+  constexpr double kFirstStride = 2, kMargin = 1.2, kMovesForLearning = 30, kLeastGrowth = 1.15;
   const double chains = double(settings_.chains), moments = double(window());
   // The whole history must fit in what a run may spend, with room for the chains to warm up.
   const double most =
@@ -197,37 +197,40 @@ ODEVAR_ENTRY void Sampler::settle(SamplerState& state) {
   state.longest = most;
   const double learning = schedule_.learn(state) / state.cost / chains;
   const Index part = window() / kStagesInHistory;
-  const Index added = state.moments >= part && schedule_.is_plain(state) ? 2 * part : part;
-  state.stride = std::min(std::max({state.stride, kFirstStride, learning / double(added)}), most);
+  const double stride = std::max(state.stride, kFirstStride);
+  // A plain posterior has little to teach the kernels, and dear moves leave time to learn often.
+  Index added = std::clamp<Index>(Index(kMovesForLearning * learning / stride), 2, part);
+  if (!schedule_.is_wary(state)) added = state.moments >= part && schedule_.is_plain(state) ? 2 * part : part;
+  state.stride = std::min(std::max(stride, learning / double(added)), most);
   state.stride = std::clamp(work_left(state) / double(added), state.stride / 2, state.stride);
-  const double before = state.evaluations;
   Eigen::ArrayXd jumps = Eigen::ArrayXd::Zero(target_.dimension() + 1);
   for (Index i = 0; i < added; ++i) {
     jumps += schedule_.spend(state, state.stride) / double(added);
     state.history.add(state.particles);
   }
-  state.stride = (state.evaluations - before) / (chains * double(added));
   // Longer, if even a chain that forgot as fast as it begins to would give too few draws.
   const double share = std::min(kMargin * wanted_draws(state) / (moments * chains), 0.9);
   const double seen = std::clamp(detail::Schedule::correlation_at(jumps.minCoeff()), 1e-3, 0.999);
-  state.stride *=
-      std::clamp(std::log((1 - share) / (1 + share)) / std::log(seen), 1.0, kMostGrowth);
+  double growth = std::clamp(std::log((1 - share) / (1 + share)) / std::log(seen), 1.0, kMostGrowth);
   state.moments += added;
   state.history.keep_latest(state.particles, std::min(window(), state.moments));
   state.work += state.cost * (state.evaluations - state_.evaluations);
   state.is_settled = state.is_weighed = false;
   const bool is_whole = state.moments >= window() + (state.is_warm ? 0 : part),
              is_spent = work_left(state) <= 0;
-  if (!is_whole && !is_spent) return;
-  const std::vector<detail::Convergence> rows = detail::convergence_of(state, workers_);
-  state.is_settled = is_whole && has_settled(state, rows);
-  if (state.is_settled || is_spent) weigh(state, effective_draws(rows));
+  if (is_whole || is_spent) {
+    const std::vector<detail::Convergence> rows = detail::convergence_of(state, workers_);
+    const double effective = effective_draws(rows);
+    state.is_settled = is_whole && has_settled(state, rows);
+    if (state.is_settled || is_spent) weigh(state, effective);
+    if (state.passes == 0)
+      growth *= std::clamp(std::sqrt(wanted_draws(state) / effective), kLeastGrowth, kMostGrowth);
+  }
+  state.stride *= std::pow(growth, std::min(double(added) / double(part), 1.0));
 }
 
 ODEVAR_ENTRY bool Sampler::has_settled(SamplerState& state,
                                        const std::vector<detail::Convergence>& rows) const {
-  constexpr double kLeastGrowth = 1.15;
-  const double wanted = wanted_draws(state);
   if (unsettled(state, rows).empty()) {
     // The bulk of a ridge mixes long before its ends are reached. So where that costs little, the
     // tests must go on passing until the whole history has been renewed.
@@ -239,7 +242,6 @@ ODEVAR_ENTRY bool Sampler::has_settled(SamplerState& state,
   ++state.setbacks;
   for (std::size_t k = 0; k < rows.size(); ++k)
     state.drifts += rows[k].drifts(target_.leeway(Index(k)));
-  state.stride *= std::clamp(std::sqrt(wanted / effective_draws(rows)), kLeastGrowth, kMostGrowth);
   return false;
 }
 

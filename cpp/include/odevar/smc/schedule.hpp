@@ -42,14 +42,16 @@ class Schedule {
     return state.drifts > 0 || kernels_[0]->is_wary(state.kernels[0].tuning);
   }
 
-  // Spends about so many likelihoods on each chain, and at least one sweep of the best kernel.
+  // Spends about so many likelihoods on each chain, and at least one sweep. A kernel may run into debt.
   // Returns the sum of the squared jumps for each row.
   Eigen::ArrayXd spend(SamplerState& state, double work) {
     std::vector<KernelRecord>& records = state.kernels;
     share_out(state);
-    const KernelRecord& best = *std::max_element(
-        records.begin(), records.end(), [](auto& a, auto& b) { return a.share < b.share; });
-    work = std::max(work, (kSlight - best.credit) / best.share + kSlight);
+    double idle = kInfinity;
+    for (const KernelRecord& record : records) {
+      if (record.share > 0) idle = std::min(idle, (2 * kSlight - record.credit) / record.share);
+    }
+    work = std::max(work, idle);
     Eigen::ArrayXd all = Eigen::ArrayXd::Zero(scales_.size());
     for (std::size_t k = 0; k < kernels_.size(); ++k) {
       KernelRecord& record = records[k];
