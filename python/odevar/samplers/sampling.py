@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn, TypeVar, cast
@@ -29,7 +30,7 @@ from odevar.engine.fitter import (
 from odevar.engine.population import Subjects
 from odevar.engine.subjects import SubjectJobs, distributed_subjects
 from odevar.engine.unknowns import Priors, couplings_of
-from odevar.exceptions import InferenceError, NoSurvivorsError
+from odevar.exceptions import InferenceError, InputError, NoSurvivorsError
 from odevar.runtime.checkpoint import Checkpoint, label_of
 from odevar.runtime.executors import Cluster
 from odevar.runtime.seeds import derived_seed
@@ -91,7 +92,12 @@ class Sampling:
 
     @functools.cached_property
     def subjects(self) -> Subjects | None:
-        return Subjects(self.problem) if is_population(self.problem) else None
+        try:
+            return Subjects(self.problem) if is_population(self.problem) else None
+        except InputError as error:
+            message = f"{error} Until then, fit moves all subjects at once, which is slower."
+            warnings.warn(message, stacklevel=1)
+            return None
 
     @functools.cached_property
     def effort(self) -> int:

@@ -192,14 +192,14 @@ def test_a_fault_in_python_is_found_wherever_it_hides(text, fault):
     ("text", "fault"),
     [
         ('#include "odevar/fit.hpp"', "smc/a.hpp uses fit.hpp"),
-        ("  # include <odevar/filter/b.hpp>", "smc/a.hpp uses filter/b.hpp"),
+        ("  # include <odevar/fitting/b.hpp>", "smc/a.hpp uses fitting/b.hpp"),
         ('#include "odevar/smc/c.hpp"', "a circle of smc/a.hpp, smc/c.hpp"),
         ('#include "../fit.hpp"', "smc/a.hpp must name ../fit.hpp by its path from odevar/"),
         ("#include <pybind11/numpy.h>", "smc/a.hpp uses Python"),
     ],
 )
 def test_a_fault_in_the_core_is_found(text, fault):
-    sources = dict.fromkeys(["fit.hpp", "filter/b.hpp", "smc/a.hpp"], "#include <vector>")
+    sources = dict.fromkeys(["fit.hpp", "fitting/b.hpp", "smc/a.hpp"], "#include <vector>")
     sources["smc/c.hpp"] = '#include "odevar/smc/a.hpp"'
     assert cpp_faults(sources) == []
     assert cpp_faults(sources | {"smc/a.hpp": text}) == [fault]
@@ -208,3 +208,8 @@ def test_a_fault_in_the_core_is_found(text, fault):
 def test_a_new_folder_must_be_given_a_layer():
     assert python_faults({"odevar.extras.a": ""}) == ["extras has no layer"]
     assert cpp_faults({"extras/a.hpp": ""}) == ["extras has no layer"]
+
+
+def test_folders_of_the_core_on_one_line_may_not_use_each_other():
+    sources = {"filter/b.hpp": "", "optimize/a.hpp": '#include "odevar/filter/b.hpp"'}
+    assert cpp_faults(sources) == ["optimize/a.hpp uses filter/b.hpp"]

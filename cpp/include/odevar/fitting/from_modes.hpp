@@ -37,7 +37,9 @@ inline std::optional<Sampled> run_near(const Modes& modes, const Sampling& sampl
   }
   const Pacer::Pace pace =
       Pacer(sampling.problem, solver, error, sampling.workers).pace_for(typical.points(), 0, 0);
-  if (power > 0 && !traits_of(error).follows_chaos) {
+  // Hasty cooling loses more than heat finds, so dearer posteriors grow from their modes outwards.
+  constexpr double kDearestToHeat = 3e4;
+  if (power > 0 && pace.cost < kDearestToHeat && !traits_of(error).follows_chaos) {
     const SolverRequest capped =
         Pacer(sampling.problem, solver, error, sampling.workers).capped(pace.step_cap);
     power = power_to_hold(modes.modes[0], priors, sampling.settings.seed, [&](Points sets) {

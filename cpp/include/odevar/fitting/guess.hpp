@@ -43,6 +43,7 @@ inline double power_to_hold(const Mode& mode, const Priors& priors, std::uint64_
   constexpr double kCooling = 4;
   constexpr double kLeastPower = 1e-9, kQuantile = 0.75;
   // The guess stays in the tempered density to the end, and would cut off the ridge's far tails.
+  // The more sharply that turns, the more room they need, up to this.
   constexpr double kRoomForTails = 64;
   const Index d = priors.size();
   const Mode wide = spread_of(priors);
@@ -63,7 +64,7 @@ inline double power_to_hold(const Mode& mode, const Priors& priors, std::uint64_
     std::sort(values.rbegin(), values.rend());
     // Draws of a normal distribution fall by half a chi-square.
     const double fall = power * (top - values[Index(kQuantile * double(values.size()))]);
-    if (fall < double(d + 2)) return power < 1 ? power / kRoomForTails : 1;
+    if (fall < double(d + 2)) return power * std::max(power, 1 / kRoomForTails);
   }
   return 1;
 }

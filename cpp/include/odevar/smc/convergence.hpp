@@ -31,6 +31,24 @@ struct Traces {
   Index chains, moments, between_moments;
 };
 
+// The middle and the spread of the central two thirds, which a few far values do not change.
+struct Bulk {
+  double middle, sd;
+
+  explicit Bulk(const Traces& traces) {
+    constexpr Index kSome = kSamplerUnit;
+    std::array<double, kSome> some;
+    for (Index i = 0; i < kSome; ++i)
+      some[i] =
+          traces.data[i % traces.moments * traces.between_moments + i * traces.chains / kSome];
+    std::sort(some.begin(), some.end());
+    middle = some[kSome / 2];
+    sd = (some[kSome * 5 / 6] - some[kSome / 6]) / 2;
+  }
+};
+
+inline constexpr double kFlatLikelihood = 1e-3;  // an sd of its log that is as good as none
+
 template <class Statistic>
 Convergence convergence_of(const Traces& traces, Statistic statistic) {
   const Index n = traces.chains, size = n / kIslands, half = traces.moments / 2;
@@ -61,16 +79,11 @@ Convergence convergence_of(const Traces& traces, Statistic statistic) {
 // Values are clipped, so that heavy tails and units do not matter. Empty if nearly all are within
 // `slight` of each other.
 inline std::optional<Convergence> convergence_of(const Traces& traces, double slight) {
-  constexpr Index kSome = kSamplerUnit;
   constexpr double kFarthest = 2.5;  // in sds
-  std::array<double, kSome> some;
-  for (Index i = 0; i < kSome; ++i)
-    some[i] = traces.data[i % traces.moments * traces.between_moments + i * traces.chains / kSome];
-  std::sort(some.begin(), some.end());
-  const double middle = some[kSome / 2], sd = (some[kSome * 5 / 6] - some[kSome / 6]) / 2;
-  if (!(sd > slight)) return {};
+  const Bulk bulk(traces);
+  if (!(bulk.sd > slight)) return {};
   const auto clipped = [&](Pack x) {
-    return min(max((x - middle) * (1 / sd), -kFarthest), kFarthest);
+    return min(max((x - bulk.middle) * (1 / bulk.sd), -kFarthest), kFarthest);
   };
   const Convergence location = convergence_of(traces, clipped),
                     spread = convergence_of(traces, [&](Pack x) { return abs(clipped(x)); });
@@ -81,14 +94,13 @@ inline std::optional<Convergence> convergence_of(const Traces& traces, double sl
 
 // Of each free coordinate, then of the log likelihood, which may well be constant.
 inline std::vector<Convergence> convergence_of(const SamplerState& state, Workers& workers) {
-  constexpr double kFlat = 1e-3;
   const Particles& chains = state.particles;
   const Index d = chains.dimension(), moments = state.history.moments(chains);
   std::vector<Convergence> all(d + 1);
   workers.for_each(d + 1, [&](Index k, int) {
     const Traces traces{state.history.row(chains, 0, k), chains.count(), moments,
                         History::size_of(chains)};
-    all[k] = convergence_of(traces, k < d ? 0 : kFlat)
+    all[k] = convergence_of(traces, k < d ? 0 : kFlatLikelihood)
                  .value_or(Convergence{k < d ? 1 : double(moments * chains.count())});
   });
   return all;

@@ -66,7 +66,8 @@ class Sampler {
   // The effective draws that each of those needs. Where they are dear, fewer will do.
   double wanted_draws(const SamplerState& state) const {
     constexpr double kMostShare = 0.6, kLeastShare = 1.0 / 6, kLeastForAChain = 4;
-    const double share = std::clamp(std::sqrt(kSlightWork / state.work), kLeastShare, kMostShare);
+    const double share = std::clamp(kMostShare * std::sqrt(detail::kLittleWork / state.work),
+                                    kLeastShare, kMostShare);
     return std::max(share * double(settings_.particles), kLeastForAChain * settings_.chains);
   }
 
@@ -91,7 +92,6 @@ class Sampler {
   }
 
  private:
-  static constexpr double kSlightWork = 1e9;  // about a second, which is not worth saving
   static constexpr Index kStagesInHistory = 4;
   static constexpr double kMostGrowth = 1.6;  // of the stride, for one reason in one stage
 
@@ -200,7 +200,8 @@ ODEVAR_ENTRY void Sampler::settle(SamplerState& state) {
   const double stride = std::max(state.stride, kFirstStride);
   // A plain posterior has little to teach the kernels, and dear moves leave time to learn often.
   Index added = std::clamp<Index>(Index(kMovesForLearning * learning / stride), 2, part);
-  if (!schedule_.is_wary(state)) added = state.moments >= part && schedule_.is_plain(state) ? 2 * part : part;
+  if (!schedule_.is_wary(state))
+    added = state.moments >= part && schedule_.is_plain(state) ? 2 * part : part;
   state.stride = std::min(std::max(stride, learning / double(added)), most);
   state.stride = std::clamp(work_left(state) / double(added), state.stride / 2, state.stride);
   Eigen::ArrayXd jumps = Eigen::ArrayXd::Zero(target_.dimension() + 1);
@@ -211,7 +212,8 @@ ODEVAR_ENTRY void Sampler::settle(SamplerState& state) {
   // Longer, if even a chain that forgot as fast as it begins to would give too few draws.
   const double share = std::min(kMargin * wanted_draws(state) / (moments * chains), 0.9);
   const double seen = std::clamp(detail::Schedule::correlation_at(jumps.minCoeff()), 1e-3, 0.999);
-  double growth = std::clamp(std::log((1 - share) / (1 + share)) / std::log(seen), 1.0, kMostGrowth);
+  double growth =
+      std::clamp(std::log((1 - share) / (1 + share)) / std::log(seen), 1.0, kMostGrowth);
   state.moments += added;
   state.history.keep_latest(state.particles, std::min(window(), state.moments));
   state.work += state.cost * (state.evaluations - state_.evaluations);
@@ -235,7 +237,7 @@ ODEVAR_ENTRY bool Sampler::has_settled(SamplerState& state,
     // The bulk of a ridge mixes long before its ends are reached. So where that costs little, the
     // tests must go on passing until the whole history has been renewed.
     const bool is_wary = settings_.is_wary || schedule_.is_wary(state);
-    return ++state.passes > kStagesInHistory || !is_wary || state.work > 3 * kSlightWork ||
+    return ++state.passes > kStagesInHistory || !is_wary || state.work > detail::kLittleWork ||
            work_left(state) <= 0;
   }
   state.passes = 0;

@@ -3,8 +3,11 @@
 #pragma once
 
 #include "odevar/kernels/kernel.hpp"
+#include "odevar/smc/convergence.hpp"
 
 namespace odevar::detail {
+
+inline constexpr double kLittleWork = 3e9;  // a few seconds, which are not worth a risk
 
 class Schedule {
  public:
@@ -28,10 +31,12 @@ class Schedule {
     for (std::size_t k = 0; k < kernels_.size(); ++k)
       work += kernels_[k]->learn(state, state.kernels[k].tuning);
     const Eigen::ArrayXXd rows = rows_of(state.particles);
-    const Eigen::ArrayXXd offsets = rows.rowwise() - rows.colwise().mean();
-    scales_ = (offsets.square().colwise().mean() + 1e-300).inverse().transpose();
-    // A likelihood that is all but constant need not move.
-    if (scales_[scales_.size() - 1] > 1e6) scales_[scales_.size() - 1] = 0;
+    scales_.resize(rows.cols());
+    for (Index k = 0; k < rows.cols(); ++k) {
+      // A likelihood that is all but constant need not move.
+      const double sd = Bulk({&rows(0, k), rows.rows(), 1, 0}).sd;
+      scales_[k] = k + 1 == rows.cols() && sd < kFlatLikelihood ? 0 : 1 / (sd * sd + 1e-300);
+    }
     return work;
   }
 
@@ -42,8 +47,8 @@ class Schedule {
     return state.drifts > 0 || kernels_[0]->is_wary(state.kernels[0].tuning);
   }
 
-  // Spends about so many likelihoods on each chain, and at least one sweep. A kernel may run into debt.
-  // Returns the sum of the squared jumps for each row.
+  // Spends about so many likelihoods on each chain, and at least one sweep. A kernel may run into
+  // debt. Returns the sum of the squared jumps for each row.
   Eigen::ArrayXd spend(SamplerState& state, double work) {
     std::vector<KernelRecord>& records = state.kernels;
     share_out(state);
@@ -124,7 +129,7 @@ class Schedule {
   // nothing, since a rare jump between modes or into a tail is worth more than its length shows.
   void share_out(SamplerState& state) const {
     constexpr double kLeastShare = 0.12, kLeastWhenWary = 0.25;
-    const double least = is_wary(state) ? kLeastWhenWary : kLeastShare;
+    const double least = is_wary(state) && state.work < kLittleWork ? kLeastWhenWary : kLeastShare;
     std::vector<KernelRecord>& records = state.kernels;
     if (is_plain(state)) {
       for (KernelRecord& record : records) record.share = &record == &records[0];
