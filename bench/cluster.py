@@ -13,7 +13,7 @@ import sys
 import threading
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +68,14 @@ def mpi_overhead():
     return float(subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=60).stdout)
 
 
+class Counting(ThreadPoolExecutor):
+    batches = 0
+
+    def submit(self, *job):
+        self.batches += 1
+        return super().submit(*job)
+
+
 class Costs:
     """A fit in one thread, split into what workers can share and what they cannot."""
 
@@ -75,12 +83,15 @@ class Costs:
         self.problem, self.repeats = neuron(steps), 3
         result = self.result = self.fit(None)
         self.stages = result.diagnostics["stages"]
-        self.batches = result.diagnostics["likelihood_evaluations"] / PARTICLES
+        with Counting(1) as counting:
+            self.fit(counting)
+        self.batches = counting.batches
+        self.size = result.diagnostics["likelihood_evaluations"] / self.batches
         likelihood = Engine(self.problem.spec, 1).likelihood(self.problem.solver)
         sets = np.array(list(result.draws.values()))
         self.per_set = seconds(lambda: likelihood.evaluate(sets), 5) / PARTICLES
         self.alone = self.measured(None)
-        self.serial = max(self.alone - self.batches * PARTICLES * self.per_set, 0)
+        self.serial = max(self.alone - self.batches * self.size * self.per_set, 0)
 
     def fit(self, executor):
         options = {"seed": 1, "threads": 1, "progress": False, "executor": executor}
@@ -99,7 +110,7 @@ class Costs:
             )
 
     def modelled(self, workers, per_worker):
-        batch = per_worker * workers + self.per_set * PARTICLES / workers
+        batch = per_worker * workers + self.per_set * self.size / workers
         return self.serial + self.batches * batch
 
 
@@ -144,12 +155,13 @@ def print_projected(costs, per_worker):
     cheap, dear, rows = costs[STEPS[0]], costs[STEPS[-1]], []
     growth = max(dear.serial - cheap.serial, 0) / (dear.per_set - cheap.per_set)
     for per_set in (1e-6, 1e-4, 1e-2):
-        work = per_set * PARTICLES
+        work = per_set * dear.size
         serial = cheap.serial + growth * per_set
         alone = serial + dear.batches * work
-        batches = [per_worker * w + work / w for w in PROJECTED_WORKERS]
+        busy = [min(w, dear.size / 32) for w in PROJECTED_WORKERS]
+        batches = [per_worker * w + work / w for w in busy]
         gains = [alone / (serial + dear.batches * batch) for batch in batches]
-        best = min(max(np.sqrt(work / per_worker), 1), PARTICLES / 32)
+        best = min(max(np.sqrt(work / per_worker), 1), dear.size / 32)
         rows.append([f"{per_set * 1e6:,.0f}", *(f"{gain:.1f}" for gain in gains), f"{best:.0f}"])
     header = [f"speed-up on {workers} workers" for workers in PROJECTED_WORKERS]
     print_table(["c (µs)", *header, "best W"], rows)

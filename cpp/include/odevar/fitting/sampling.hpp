@@ -112,8 +112,8 @@ struct Sampling {
     constexpr double kWorkOfASweep = 2e6;
     constexpr Index kLeastSweeps = 20, kMostSweeps = 4000;
     const double scale = double(run.particles) / kUsualDraws;
-    const double chains =
-        std::min(double(run.particles) / kDrawsOfAChain, scale * kWorkOfASweep / cost);
+    const double chains = scale * std::clamp(kWorkOfASweep / cost, double(kSamplerUnit),
+                                             kUsualDraws / kDrawsOfAChain);
     SamplerSettings limits{run.particles, derive_key(settings.seed, Purpose::boost, 1),
                            settings.kept_share, effort * kMostSweeps};
     limits.most_work = double(effort) * std::max(scale, 0.25) * sampling_work(run.unknowns);

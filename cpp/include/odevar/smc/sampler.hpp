@@ -196,12 +196,12 @@ ODEVAR_ENTRY void Sampler::settle(SamplerState& state) {
       std::max((work_left(state) + state.evaluations / chains) / (1.6 * moments), 1.0);
   state.longest = most;
   const double learning = schedule_.learn(state) / state.cost / chains;
-  const Index part = window() / kStagesInHistory;
+  const Index part = window() / kStagesInHistory, warm_up = state.is_warm ? 0 : part;
   const double stride = std::max(state.stride, kFirstStride);
   // A plain posterior has little to teach the kernels, and dear moves leave time to learn often.
   Index added = std::clamp<Index>(Index(kMovesForLearning * learning / stride), 2, part);
   if (!schedule_.is_wary(state))
-    added = state.moments >= part && schedule_.is_plain(state) ? 2 * part : part;
+    added = state.moments >= warm_up && schedule_.is_plain(state) ? 2 * part : part;
   state.stride = std::min(std::max(stride, learning / double(added)), most);
   state.stride = std::clamp(work_left(state) / double(added), state.stride / 2, state.stride);
   Eigen::ArrayXd jumps = Eigen::ArrayXd::Zero(target_.dimension() + 1);
@@ -218,8 +218,7 @@ ODEVAR_ENTRY void Sampler::settle(SamplerState& state) {
   state.history.keep_latest(state.particles, std::min(window(), state.moments));
   state.work += state.cost * (state.evaluations - state_.evaluations);
   state.is_settled = state.is_weighed = false;
-  const bool is_whole = state.moments >= window() + (state.is_warm ? 0 : part),
-             is_spent = work_left(state) <= 0;
+  const bool is_whole = state.moments >= window() + warm_up, is_spent = work_left(state) <= 0;
   if (is_whole || is_spent) {
     const std::vector<detail::Convergence> rows = detail::convergence_of(state, workers_);
     const double effective = effective_draws(rows);
