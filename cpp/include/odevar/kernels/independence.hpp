@@ -29,7 +29,8 @@ class Independence final : public Kernel {
             "the saved state is damaged");
     const Sets halves[] = {points_of(0, state), points_of(1, state)};
     const double size = double(std::min(halves[0].count, kMostMapPoints) * d_);
-    const double plain_work = 2 * size * (kEachNumber + kEachPair * double(d_)),
+    const double plain_work = 2 * size * (kEachNumber + kEachPair * double(d_)) +
+                              kEachCube * std::pow(d_, 3),
                  map_work = kMapOverPlain * plain_work;
     MapTrials trials = maps_to_try(state, tuning, map_work);
     trials.repeats = repeats_in(state);
@@ -100,7 +101,7 @@ class Independence final : public Kernel {
   static constexpr double kGoodAcceptance = 0.5;  // only a nearly normal posterior gives this
   static constexpr double kClearGain = 0.3;       // of a triangular map, in mean log density
   // The work of fitting, for each number of the points.
-  static constexpr double kEachNumber = 40, kEachPair = 1, kMapOverPlain = 25;
+  static constexpr double kEachNumber = 40, kEachPair = 1, kEachCube = 10, kMapOverPlain = 25;
 
   // The present points of one half of the chains, and their earlier ones.
   Sets points_of(Index half, const SamplerState& state) const {
