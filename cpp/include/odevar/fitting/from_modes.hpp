@@ -90,7 +90,8 @@ inline std::optional<Sampled> carry(const Sampled& earlier, const Sets& sets, do
   const auto [reweighted, share] = earlier.reweighted(
       solver, sets, values, derive_key(sampling.settings.seed, Purpose::smoother));
   if (share >= enough) return reweighted;
-  if (share < kLeastShare || earlier.effective == 0) return {};
+  // A population's kernels, and a caller's own sampler, make their own start.
+  if (share < kLeastShare || sampling.population || earlier.effective == 0) return {};
   Sampled next = *run_near(earlier.modes, sampling, solver, error, {}, reweighted.sets);
   next.evaluations += reweighted.evaluations;
   if (!(next.log_evidence_error < kInfinity)) {
@@ -105,7 +106,8 @@ inline std::optional<Sampled> carry(const Sampled& earlier, const Sets& sets, do
 inline std::optional<Sampled> update(const Sampling& sampling, const SolverRequest& solver,
                                      const ErrorModel& error) {
   constexpr double kLeastShare = 0.5, kLeastEffective = 0.25;  // the last of the particles
-  if (!sampling.earlier || sampling.priors_under(error).size() != sampling.problem.parameters)
+  if (!sampling.earlier || sampling.population ||
+      sampling.priors_under(error).size() != sampling.problem.parameters)
     return {};
   Sampled earlier = *sampling.earlier;
   earlier.modes = ModeSearch(sampling, solver, error).glance();
