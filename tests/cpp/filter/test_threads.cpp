@@ -198,7 +198,8 @@ TEST("trajectories, forecasts and paths of sigma are identical on 1, 2 and 7 thr
 
 TEST("fit is identical on 1, 2 and 7 threads") {
   check_every_setting(always, [](const Plan& plan, Workers& workers) {
-    Posterior posterior = fit(plan, priors_for(plan), {128, 1}, workers);
+    // Every kind of stage is reached long before a random likelihood would settle.
+    Posterior posterior = fit(plan, priors_for(plan), {128, 1, 0.6, /*most_sweeps=*/8}, workers);
     posterior.draws.insert(posterior.draws.end(),
                            {posterior.log_evidence, posterior.log_evidence_error});
     return posterior.draws;
