@@ -24,8 +24,8 @@ import kept
 import odevar as ov
 from calibration_cases import ACCURATE, CASES, Case
 from calibration_report import load, write_report
+from odevar.base.runtime.resources import thread_count
 from odevar.engine.engine import Engine
-from odevar.runtime.resources import thread_count
 from verdicts import Verdict
 
 MODELS = ("none", "markov", "kalman", "rival")

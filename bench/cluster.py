@@ -20,11 +20,11 @@ import numpy as np
 from scipy import stats
 
 import odevar as ov
+from odevar.base.runtime.executors import Cluster
+from odevar.base.runtime.mpi import mpi_executor
+from odevar.base.runtime.resources import thread_count
 from odevar.engine.distributed import distributed_likelihood
 from odevar.engine.engine import Engine
-from odevar.runtime.executors import Cluster
-from odevar.runtime.mpi import mpi_executor
-from odevar.runtime.resources import thread_count
 from odevar.spec import ErrorSpec
 from verdicts import Verdict
 

@@ -12,8 +12,8 @@ import sys
 import numpy as np
 
 import kept
-from odevar.paper.experiments import EXPERIMENTS
-from odevar.paper.reproduction import search_and_filter
+from odevar.examples.paper.experiments import EXPERIMENTS
+from odevar.examples.paper.reproduction import search_and_filter
 from verdicts import Verdict, line, print_header
 
 SEEDS = range(1, 13)

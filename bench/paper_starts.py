@@ -12,7 +12,7 @@ from scipy import stats
 
 import cases
 import odevar as ov
-from odevar.paper.experiments import EXPERIMENTS
+from odevar.examples.paper.experiments import EXPERIMENTS
 from verdicts import Verdict
 
 SEEDS = range(1, 25)

@@ -12,7 +12,7 @@ from unittest import mock
 
 import odevar as ov
 from odevar import cli
-from odevar.runtime.checkpoint_file import read_checkpoint
+from odevar.base.runtime.checkpoint_file import read_checkpoint
 from protocol import serve
 
 

@@ -1,7 +1,9 @@
 """The public names. `__init__.py` reads this list, and imports each on first use."""
 
 from . import examples as examples
+from . import problem_file as problem_file
 from .data import Data as Data
+from .data.tables import read_data as read_data
 from .definition import BetaBinomial as BetaBinomial
 from .definition import Binomial as Binomial
 from .definition import Density as Density
@@ -26,6 +28,9 @@ from .definition import RandomWalk as RandomWalk
 from .definition import Solver as Solver
 from .definition import StudentT as StudentT
 from .definition import TimeToEvent as TimeToEvent
+from .engine.simulation.prior import simulate_batch as simulate_batch
+from .engine.simulation.solving import simulate as simulate
+from .engine.simulation.solving import solve as solve
 from .exceptions import InferenceError as InferenceError
 from .exceptions import InferenceWarning as InferenceWarning
 from .exceptions import InputError as InputError
@@ -39,18 +44,14 @@ from .inference.prior_prediction import prior_predictive as prior_predictive
 from .inference.simulation_table import simulation_table as simulation_table
 from .inference.tuning import tune as tune
 from .native import get_include as get_include
-from .nonmem import read_nonmem as read_nonmem
-from .petab import read_petab as read_petab
-from .problem_file import read_problem as read_problem
+from .readers.nonmem import read_nonmem as read_nonmem
+from .readers.petab import read_petab as read_petab
+from .readers.problem_file import read_problem as read_problem
+from .readers.sbml import read_sbml as read_sbml
 from .results.comparison import compare as compare
 from .results.loading import load as load
 from .results.optimum import Optimum as Optimum
 from .results.result import Result as Result
 from .results.search import Search as Search
-from .sbml import read_sbml as read_sbml
-from .simulation.prior import simulate_batch as simulate_batch
-from .simulation.solving import simulate as simulate
-from .simulation.solving import solve as solve
-from .tables import read_data as read_data
 
 __version__: str

@@ -1,29 +1,51 @@
-"""Modules that an earlier release named in its pickles, and that are gone."""
+"""Modules that an earlier release named in its pickles, and that have moved."""
 
 import importlib
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-# Each former module, and the module that now holds its names.
+# Each former module or package, and the one that now holds its names. The longest match counts.
 SUCCESSORS = {
+    "odevar.diagnostics": "odevar.engine.diagnostics",
+    "odevar.nonmem": "odevar.readers.nonmem",
+    "odevar.optimiser": "odevar.engine.optimiser",
+    "odevar.paper": "odevar.examples.paper",
+    "odevar.petab": "odevar.readers.petab",
+    "odevar.plots": "odevar.results.plots",
+    "odevar.problem_file.reader": "odevar.readers.problem_file.reader",
+    "odevar.runtime": "odevar.base.runtime",
+    "odevar.samplers": "odevar.engine.samplers",
+    "odevar.sbml": "odevar.readers.sbml",
     "odevar.search": "odevar.results.search",
     "odevar.search.search": "odevar.results.search",
+    "odevar.simulation": "odevar.engine.simulation",
     "odevar.simulation.prediction": "odevar.results.prediction",
+    "odevar.symbolic": "odevar.definition.symbolic",
+    "odevar.tables": "odevar.data.tables",
 }
+
+
+def _successor(name: str) -> str | None:
+    former = name
+    while former and former not in SUCCESSORS:
+        former = former.rpartition(".")[0]
+    return SUCCESSORS[former] + name.removeprefix(former) if former else None
 
 
 class _Forwarder:
     """Makes a former module from its successor, when something imports it."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self, is_package=True) if name in SUCCESSORS else None  # type: ignore[arg-type]
+        if _successor(name) is None:
+            return None
+        return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        successor = vars(importlib.import_module(SUCCESSORS[module.__name__]))
+        successor = vars(importlib.import_module(str(_successor(module.__name__))))
         vars(module).update({k: v for k, v in successor.items() if not k.startswith("__")})
 
 

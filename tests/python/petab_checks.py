@@ -13,9 +13,9 @@ import pandas as pd
 import yaml
 
 import odevar as ov
-from odevar.petab.expressions import parse
-from odevar.simulation.measurement_table import arguments_at
-from odevar.symbolic.formula import Formulas
+from odevar.definition.symbolic.formula import Formulas
+from odevar.engine.simulation.measurement_table import arguments_at
+from odevar.readers.petab.expressions import parse
 
 SHARED = Path(__file__).parents[3] / "shared" / "petab"
 # AMICI's log-likelihoods at the nominal values, from its own tests or at an rtol of 1e-10.

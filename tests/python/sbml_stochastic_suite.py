@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import odevar as ov
-from odevar.sbml import read_network
+from odevar.readers.sbml import read_network
 
 FOLDER = Path(__file__).parents[3] / "shared" / "sbml" / "stochastic"
 PATHS = 10_000

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import odevar as ov
-from odevar.sbml import Translation, read_network
+from odevar.readers.sbml import Translation, read_network
 
 FOLDER = Path(__file__).parents[3] / "shared" / "sbml"
 OUTCOMES = ("right", "refused", "failed", "wrong")

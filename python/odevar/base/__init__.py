@@ -1,1 +1,1 @@
-"""Checks on arguments, size limits and the safe display of names."""
+"""What everything needs: checks on arguments, size limits, and the `runtime` of long calls."""

@@ -12,8 +12,8 @@ from odevar.cli import terminal
 from odevar.definition.random_inputs import RandomInput
 from odevar.engine.engine import Engine
 from odevar.engine.failures import describe_failure, forgotten_start
-from odevar.problem_file import read_problem_file
-from odevar.report.table import Table, number
+from odevar.readers.problem_file import read_problem_file
+from odevar.results.report.table import Table, number
 
 _MOST_NAMES = 24
 _WIDTH = 100

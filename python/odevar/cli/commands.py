@@ -8,8 +8,8 @@ import typer
 
 import odevar
 from odevar.base.checks import choice
+from odevar.base.runtime.resources import MAX_THREADS
 from odevar.cli.terminal import say
-from odevar.runtime.resources import MAX_THREADS
 
 app = typer.Typer(
     help="Fit ODE models to data, with the solver's own error counted in the uncertainty.",
@@ -84,7 +84,7 @@ def paper(
     threads: _Threads = None,
 ) -> None:
     """Run the paper's experiments at full size."""
-    from odevar.paper import NAMES, run
+    from odevar.examples.paper import NAMES, run
 
     for each in NAMES if name is None else [choice(name, "NAME", NAMES)]:
         say(run(each, _expanded(out), seed=seed, threads=threads, progress=None) + "\n")

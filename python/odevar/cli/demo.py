@@ -9,11 +9,11 @@ import numpy as np
 
 import odevar as ov
 from odevar.cli import output, terminal
+from odevar.engine.simulation.naming import solver_text
 from odevar.examples import flu_problem
-from odevar.report.page import render
-from odevar.report.parts import Chapter, Picture, Table
-from odevar.simulation.naming import solver_text
-from odevar.storage.saving import file_content
+from odevar.results.report.page import render
+from odevar.results.report.parts import Chapter, Picture, Table
+from odevar.results.storage.saving import file_content
 
 _STEP = 0.25
 # Means and sds under the model of Grinsztajn et al. (2021), by quadrature with an accurate solver.

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any, Self
 
 import odevar as ov
+from odevar.base.runtime.mpi import mpi_executor
 from odevar.cli import output, signals, terminal
 from odevar.definition.extension import first_change
 from odevar.engine.failures import forgotten_start
-from odevar.problem_file import read_problem_file
-from odevar.runs.updating import as_start, check_update, error_to_ask_for
-from odevar.runtime.mpi import mpi_executor
+from odevar.engine.runs.updating import as_start, check_update, error_to_ask_for
+from odevar.readers.problem_file import read_problem_file
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,8 @@ class Job:
 
 
 def run_fit(job: Job, executor: Executor | None) -> None:
-    from odevar.report.page import render
-    from odevar.storage.saving import file_content
+    from odevar.results.report.page import render
+    from odevar.results.storage.saving import file_content
 
     read = read_problem_file(job.problem, job.data)
     infers_shape = read.error.has_random_sigma and read.error.hyperpriors()

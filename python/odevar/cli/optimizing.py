@@ -5,15 +5,15 @@ from concurrent.futures import Executor
 from typing import NamedTuple
 
 import odevar as ov
+from odevar.base.runtime.resources import thread_count
 from odevar.cli import output, terminal
 from odevar.cli.jobs import Job, print_warnings
+from odevar.engine.optimiser.approximations import checked_samples
+from odevar.engine.optimiser.exploring import plausible_sets
+from odevar.engine.optimiser.record import check_profiled, estimated
 from odevar.engine.solver_choice import is_complete
-from odevar.optimiser.approximations import checked_samples
-from odevar.optimiser.exploring import plausible_sets
-from odevar.optimiser.record import check_profiled, estimated
-from odevar.problem_file import read_problem_file
-from odevar.runtime.resources import thread_count
-from odevar.storage.optimum_file import optimum_content
+from odevar.readers.problem_file import read_problem_file
+from odevar.results.storage.optimum_file import optimum_content
 
 
 class Extras(NamedTuple):

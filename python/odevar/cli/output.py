@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from odevar.base.escaping import spreadsheet_safe, terminal_safe
+from odevar.base.runtime.files import atomic_write, check_writable, remove_leftovers
 from odevar.cli import signals, terminal
 from odevar.definition import Problem
+from odevar.engine.simulation.measurement_table import as_tsv
+from odevar.engine.simulation.residuals import has_effects
 from odevar.results.optimum import Optimum
 from odevar.results.result import Result
-from odevar.runtime.files import atomic_write, check_writable, remove_leftovers
-from odevar.simulation.measurement_table import as_tsv
-from odevar.simulation.residuals import has_effects
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from odevar.cli.terminal import complain, say
+from odevar.data.tables import read_data
 from odevar.exceptions import InputError
-from odevar.tables import read_data
 
 
 def conditions(pairs: list[str]) -> dict[str, list[str]]:

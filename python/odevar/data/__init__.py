@@ -1,4 +1,4 @@
-"""Times and columns of values."""
+"""Times and columns of values, and `tables`, which reads them from files and data frames."""
 
 from odevar.data.data import Data
 

@@ -17,10 +17,10 @@ from odevar.definition.population import is_population, own_unknowns
 from odevar.definition.prior_text import WrittenPrior
 from odevar.definition.priors import Prior
 from odevar.definition.problem import Problem
+from odevar.definition.symbolic.evaluation import evaluate
+from odevar.definition.symbolic.formula import Formula
+from odevar.definition.symbolic.graph import Graph
 from odevar.spec import PriorSpec
-from odevar.symbolic.evaluation import evaluate
-from odevar.symbolic.formula import Formula
-from odevar.symbolic.graph import Graph
 
 _SMALL_SHAPE = 0.25  # from here on, under 1e-4 of the mass is within rounding of a fixed bound
 _LEAST_LOG = -700.0  # keeps exponentials, and so gradients, finite

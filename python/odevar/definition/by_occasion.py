@@ -6,8 +6,8 @@ from odevar.definition.experiment import Experiment
 from odevar.definition.inputs import Input
 from odevar.definition.occasions import ONE_OCCASION
 from odevar.definition.parameters import Value
+from odevar.definition.symbolic.formula import Formulas
 from odevar.exceptions import InputError, did_you_mean
-from odevar.symbolic.formula import Formulas
 
 
 def copy_name(name: str, occasion: str) -> str:

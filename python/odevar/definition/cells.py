@@ -11,9 +11,9 @@ from odevar.data import Data
 from odevar.data.column_names import find_name, fold_name
 from odevar.definition.families import Family
 from odevar.definition.families.density import VALUE
+from odevar.definition.symbolic.graph import Graph, Table
 from odevar.definition.terms import mentions, term
 from odevar.exceptions import InputError
-from odevar.symbolic.graph import Graph, Table
 
 Indices = NDArray[np.intp]
 

@@ -21,12 +21,12 @@ from odevar.definition.families import Family, Observe, observe_terms
 from odevar.definition.graph_specs import integers
 from odevar.definition.rows import Rows
 from odevar.definition.scope import Scope
+from odevar.definition.symbolic.formula import Formula
+from odevar.definition.symbolic.graph import Graph, Table
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import CHANGE, Term, formula_of, mentions
 from odevar.exceptions import InputError
 from odevar.spec import JumpSpec, TriggerSpec
-from odevar.symbolic.formula import Formula
-from odevar.symbolic.graph import Graph, Table
-from odevar.symbolic.symbol import Symbol
 
 # Beside the largest time: times this close are one, as 0.7 - 0.4 and 0.3 are. It is well above
 # the share by which the core lets a row see a later event.

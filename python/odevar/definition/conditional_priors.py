@@ -14,12 +14,12 @@ from odevar.base.checks import shown
 from odevar.definition.prior_text import RECIPES, WrittenPrior, constant_prior
 from odevar.definition.priors import Prior
 from odevar.definition.scope import Scope
+from odevar.definition.symbolic.evaluation import evaluate
+from odevar.definition.symbolic.formula import Formula
+from odevar.definition.symbolic.graph import Graph
 from odevar.definition.terms import formula_of, mentions
 from odevar.exceptions import InputError
 from odevar.spec import PriorSpec
-from odevar.symbolic.evaluation import evaluate
-from odevar.symbolic.formula import Formula
-from odevar.symbolic.graph import Graph
 
 _PILOT_DRAWS = 512  # enough for quartiles, which only scale the sampler's coordinates
 _UNBOUNDED = ("normal", "uniform", "student_t", "cauchy")

@@ -18,9 +18,9 @@ from odevar.base.checks import shown
 from odevar.definition.conditional_priors import ConditionalPrior
 from odevar.definition.prior_text import WrittenPrior
 from odevar.definition.priors import Prior
+from odevar.definition.symbolic.formula import Formulas
 from odevar.exceptions import InputError, did_you_mean
 from odevar.spec import PriorSpec
-from odevar.symbolic.formula import Formulas
 
 Triangle = list[list[Any]]
 CONCENTRATION = 2.0  # of the LKJ prior

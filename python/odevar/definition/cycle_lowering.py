@@ -9,10 +9,10 @@ from odevar.definition.events import Event
 from odevar.definition.graph_specs import integers
 from odevar.definition.infusion_lowering import flows, span_of
 from odevar.definition.scope import Scope
+from odevar.definition.symbolic.graph import Graph
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.exceptions import InputError
 from odevar.spec import CycleSpec, JumpSpec
-from odevar.symbolic.graph import Graph
-from odevar.symbolic.symbol import Symbol
 
 
 def lower_cycle(

@@ -32,9 +32,9 @@ from odevar.definition.prior_documents import value_from_json, value_to_json
 from odevar.definition.problem import Problem
 from odevar.definition.random_inputs import ProcessNoise, RandomWalk
 from odevar.definition.solver import Solver
+from odevar.definition.symbolic.formula import Formula
 from odevar.definition.terms import term
 from odevar.exceptions import InputError
-from odevar.symbolic.formula import Formula
 
 Document = dict[str, Any]
 

@@ -10,10 +10,10 @@ from odevar.base.checks import shown
 from odevar.definition.events import Event
 from odevar.definition.random_inputs import RandomInput
 from odevar.definition.scope import Scope
+from odevar.definition.symbolic.graph import Table
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import Term
 from odevar.exceptions import InputError
-from odevar.symbolic.graph import Table
-from odevar.symbolic.symbol import Symbol
 
 # Of a steady state's earlier doses, at most so many can still be on their way after an unknown lag.
 MOST_PENDING = 16

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from odevar.base.checks import finite_number, positive_integer, positive_number, shown, times
+from odevar.definition.symbolic.formula import Formula
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import Term, check_states, is_list, names_in, term, terms_by_state
 from odevar.exceptions import InputError
-from odevar.symbolic.formula import Formula
-from odevar.symbolic.symbol import Symbol
 
 _OF_REGIMENS = ("steady", "superpose", "run_in", "since", "until", "hold", "clock")
 OPTIONS = (

@@ -20,9 +20,9 @@ from odevar.definition.occasions import (
     implied_occasions,
 )
 from odevar.definition.setup import Setup
+from odevar.definition.symbolic.formula import Formulas
 from odevar.definition.terms import Term, check_states, named_terms, term, terms_by_state
 from odevar.exceptions import InputError
-from odevar.symbolic.formula import Formulas
 
 
 class Experiment:
@@ -157,7 +157,7 @@ class Experiment:
 def _as_data(data: object) -> Data:
     if isinstance(data, Data):
         return data
-    from odevar.tables import is_frame, read_data  # Most problems need none of it.
+    from odevar.data.tables import is_frame, read_data  # Most problems need none of it.
 
     if is_frame(data):
         return read_data(data)

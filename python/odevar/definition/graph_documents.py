@@ -6,11 +6,11 @@ from typing import Any
 
 from odevar.base.checks import finite_number, positive_integer, shown
 from odevar.definition.inputs import Input
+from odevar.definition.symbolic.formula import Formula, compact
+from odevar.definition.symbolic.graph import BINARY, NAMING, UNARY, Graph, Node, Table
+from odevar.definition.symbolic.parser import LATE_FUNCTIONS
+from odevar.definition.symbolic.tracing import Trace
 from odevar.exceptions import InputError
-from odevar.symbolic.formula import Formula, compact
-from odevar.symbolic.graph import BINARY, NAMING, UNARY, Graph, Node, Table
-from odevar.symbolic.parser import LATE_FUNCTIONS
-from odevar.symbolic.tracing import Trace
 
 _OPERANDS = {
     **dict.fromkeys(("constant", "time", "name", "initial", "data"), 0),

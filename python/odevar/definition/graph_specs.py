@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odevar.base.arrays import Integers
+from odevar.definition.symbolic.graph import Graph, Table
 from odevar.exceptions import InputError
 from odevar.spec import OPERATIONS, GraphSpec, TableSpec
-from odevar.symbolic.graph import Graph, Table
 
 _CODES = {operation: code for code, operation in enumerate(OPERATIONS)}
 

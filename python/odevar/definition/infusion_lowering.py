@@ -15,8 +15,8 @@ from odevar.definition.event_times import (
 )
 from odevar.definition.events import Event
 from odevar.definition.scope import Scope
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.exceptions import InputError
-from odevar.symbolic.symbol import Symbol
 
 _Starts = tuple[list[float], list[Symbol]]  # the known ones, and the others
 

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odevar.base.checks import choice, finite_array, named, shown, times
+from odevar.definition.symbolic.array_functions import look_up
+from odevar.definition.symbolic.formula import Formula
+from odevar.definition.symbolic.graph import Table
+from odevar.definition.symbolic.parser import FUNCTIONS
+from odevar.definition.symbolic.symbol import Symbol
+from odevar.definition.symbolic.symbol_array import as_numbers, as_objects, as_traced, has_symbols
 from odevar.definition.terms import Term, formula_of, is_list, term
 from odevar.exceptions import InputError
-from odevar.symbolic.array_functions import look_up
-from odevar.symbolic.formula import Formula
-from odevar.symbolic.graph import Table
-from odevar.symbolic.parser import FUNCTIONS
-from odevar.symbolic.symbol import Symbol
-from odevar.symbolic.symbol_array import as_numbers, as_objects, as_traced, has_symbols
 
 
 class Input:

@@ -38,12 +38,12 @@ from odevar.definition.reactions import place_of
 from odevar.definition.rows import Rows
 from odevar.definition.scope import Scope
 from odevar.definition.setup import Setup
+from odevar.definition.symbolic.formula import Formula, compact
+from odevar.definition.symbolic.graph import Graph
+from odevar.definition.symbolic.instants import instant_equality, switches_at_unknown_time
 from odevar.definition.terms import Term, names_in
 from odevar.exceptions import InputError
 from odevar.spec import CycleSpec, EquilibrationSpec, ExperimentSpec, ProblemSpec, RandomnessSpec
-from odevar.symbolic.formula import Formula, compact
-from odevar.symbolic.graph import Graph
-from odevar.symbolic.instants import instant_equality, switches_at_unknown_time
 
 # The core needs a state, so a model that has none gets this one, which stays at 0.
 _HIDDEN_STATE = "(none)"

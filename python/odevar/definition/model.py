@@ -13,6 +13,15 @@ from odevar.definition.inputs import Input, checked_inputs
 from odevar.definition.random_inputs import ProcessNoise, read_noise
 from odevar.definition.reactions import Reaction, is_reaction, reaction_terms, read_reactions
 from odevar.definition.setup import Setup
+from odevar.definition.symbolic.formula import Formula
+from odevar.definition.symbolic.tracing import (
+    Trace,
+    VectorWantedError,
+    is_callable,
+    trace,
+    vector_sizes,
+)
+from odevar.definition.symbolic.vector_text import entries_of, is_sum
 from odevar.definition.terms import (
     Term,
     by_place,
@@ -26,9 +35,6 @@ from odevar.definition.terms import (
     terms_by_state,
 )
 from odevar.exceptions import InputError
-from odevar.symbolic.formula import Formula
-from odevar.symbolic.tracing import Trace, VectorWantedError, is_callable, trace, vector_sizes
-from odevar.symbolic.vector_text import entries_of, is_sum
 
 BUILT_IN_NAMES = ("t", "pi")
 

@@ -17,9 +17,9 @@ from odevar.definition.families.density import VALUE
 from odevar.definition.graph_specs import integers
 from odevar.definition.rows import Rows
 from odevar.definition.scope import Scope
+from odevar.definition.symbolic.graph import Graph
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.spec import FAMILIES
-from odevar.symbolic.graph import Graph
-from odevar.symbolic.symbol import Symbol
 
 
 class Observed(NamedTuple):

@@ -11,10 +11,10 @@ from odevar.definition.model import BUILT_IN_NAMES, Model
 from odevar.definition.prior_text import WrittenPrior, read_prior
 from odevar.definition.priors import Prior, as_prior
 from odevar.definition.setup import Setup  # release 0.1.0's pickles look for it here
+from odevar.definition.symbolic.formula import Formula
 from odevar.definition.terms import is_list, mentions
 from odevar.definition.vectors import entries
 from odevar.exceptions import InputError, did_you_mean
-from odevar.symbolic.formula import Formula
 
 Value = float | Prior | WrittenPrior | Formula
 _MEANT = {"time": " The time is called t.", "e": " For a power of e, write exp(x)."}

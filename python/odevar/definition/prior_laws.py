@@ -19,11 +19,11 @@ from odevar.definition.correlation import (
 )
 from odevar.definition.graph_specs import graph_spec, integers
 from odevar.definition.priors import Prior
+from odevar.definition.symbolic.formula import Formulas, compact
+from odevar.definition.symbolic.graph import Graph
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.exceptions import InputError
 from odevar.spec import LawSpec, LoadingsSpec
-from odevar.symbolic.formula import Formulas, compact
-from odevar.symbolic.graph import Graph
-from odevar.symbolic.symbol import Symbol
 
 _USUAL = {"a": 0.0, "b": 1.0, "low": -math.inf, "high": math.inf, "df": 1.0}
 # For each kind of text: the core's kind, and the arguments that the text leaves unsaid.

@@ -12,9 +12,9 @@ import numpy as np
 from odevar.base.checks import choice, finite_number, positive_number, shown
 from odevar.definition.priors import Prior
 from odevar.definition.scope import Scope
+from odevar.definition.symbolic.graph import Graph
 from odevar.definition.terms import Term, names_in, term
 from odevar.exceptions import InputError
-from odevar.symbolic.graph import Graph
 
 Recipe = tuple[str, tuple[Any, ...]]  # a name in scipy.stats and its arguments
 _LONGEST = 1000

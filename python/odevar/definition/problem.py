@@ -32,10 +32,10 @@ from odevar.definition.quantities import Derived, Quantities
 from odevar.definition.rows import Rows, observed_columns, rows_of, time_order
 from odevar.definition.setup import Setup
 from odevar.definition.solver import Solver
+from odevar.definition.symbolic.formula import Formula
 from odevar.definition.terms import names_in
 from odevar.exceptions import InputError
 from odevar.spec import ProblemSpec
-from odevar.symbolic.formula import Formula
 
 _ARGUMENTS = (
     *("model", "data", "observe", "params", "solver", "own", "nominal", "annotations"),

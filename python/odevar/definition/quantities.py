@@ -12,10 +12,10 @@ from odevar.base.arrays import Floats
 from odevar.base.checks import shown
 from odevar.definition.random_inputs import no_value_at_an_instant, noise_readers
 from odevar.definition.scope import Scope
+from odevar.definition.symbolic.evaluation import Point, evaluate
+from odevar.definition.symbolic.graph import Graph
+from odevar.definition.symbolic.vector_text import entries_of
 from odevar.exceptions import InputError, did_you_mean
-from odevar.symbolic.evaluation import Point, evaluate
-from odevar.symbolic.graph import Graph
-from odevar.symbolic.vector_text import entries_of
 
 
 class Quantities:

@@ -6,9 +6,9 @@ from typing import Any
 
 from odevar.base.checks import choice, named, positive_number, shown
 from odevar.definition.inputs import Input
+from odevar.definition.symbolic.parser import FUNCTIONS
 from odevar.definition.terms import Term, is_list, names_read, term
 from odevar.exceptions import InputError
-from odevar.symbolic.parser import FUNCTIONS
 
 _GAMMA = re.compile(r"gamma\s*\((.+)\)", re.DOTALL)
 

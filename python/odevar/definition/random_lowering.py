@@ -11,12 +11,12 @@ from odevar.definition.graph_specs import integers
 from odevar.definition.random_inputs import ProcessNoise, RandomWalk
 from odevar.definition.reactions import Reaction, place_of
 from odevar.definition.scope import Scope, walk_state
+from odevar.definition.symbolic.formula import Formula, Formulas
+from odevar.definition.symbolic.graph import Graph
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import Term, formula_of
 from odevar.exceptions import InputError
 from odevar.spec import KickSpec
-from odevar.symbolic.formula import Formula, Formulas
-from odevar.symbolic.graph import Graph
-from odevar.symbolic.symbol import Symbol
 
 _ROUNDING = 1e-9  # relative; a count may be a concentration times a volume
 

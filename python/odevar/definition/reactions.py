@@ -5,9 +5,9 @@ from collections.abc import Collection, Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from odevar.definition.symbolic.vector_text import entries_of
 from odevar.definition.terms import Term, check_states, for_each_entry, is_list, term
 from odevar.exceptions import InputError
-from odevar.symbolic.vector_text import entries_of
 
 _ARROW = re.compile("->|\N{RIGHTWARDS ARROW}")
 _OTHER_ARROW = re.compile(

@@ -13,12 +13,12 @@ from odevar.definition.random_inputs import (
     RandomWalk,
     no_value_at_an_instant,
 )
+from odevar.definition.symbolic.graph import ARITHMETIC, Graph, Node, Table
+from odevar.definition.symbolic.parser import LATE_FUNCTIONS
+from odevar.definition.symbolic.symbol import Symbol
+from odevar.definition.symbolic.vector_text import is_sum, spelt_out
 from odevar.definition.terms import Term, formula_of, mentions
 from odevar.exceptions import InputError
-from odevar.symbolic.graph import ARITHMETIC, Graph, Node, Table
-from odevar.symbolic.parser import LATE_FUNCTIONS
-from odevar.symbolic.symbol import Symbol
-from odevar.symbolic.vector_text import is_sum, spelt_out
 
 
 class Helper(NamedTuple):

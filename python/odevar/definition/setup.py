@@ -9,9 +9,9 @@ from odevar.base.checks import shown
 from odevar.definition.events import Event, names_in_events
 from odevar.definition.inputs import Input, input_terms
 from odevar.definition.random_inputs import RandomInput, no_value_at_an_instant, noise_readers
+from odevar.definition.symbolic.vector_text import is_sum, spelt_out
 from odevar.definition.terms import Term, by_place, names_in, names_read
 from odevar.exceptions import InputError
-from odevar.symbolic.vector_text import is_sum, spelt_out
 
 
 @dataclass(frozen=True)

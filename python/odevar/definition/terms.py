@@ -10,12 +10,12 @@ import numpy as np
 
 from odevar.base.checks import finite_number, is_number, named, shown
 from odevar.base.limits import MAX_NODES, MAX_STATES
+from odevar.definition.symbolic.formula import Formula, Mention, parsed
+from odevar.definition.symbolic.graph import too_large
+from odevar.definition.symbolic.parser import FUNCTIONS, LATE_FUNCTIONS, SUM, parse
+from odevar.definition.symbolic.symbol import Symbol
+from odevar.definition.symbolic.vector_text import by_entry, is_sum, spelt_out
 from odevar.exceptions import InputError, did_you_mean
-from odevar.symbolic.formula import Formula, Mention, parsed
-from odevar.symbolic.graph import too_large
-from odevar.symbolic.parser import FUNCTIONS, LATE_FUNCTIONS, SUM, parse
-from odevar.symbolic.symbol import Symbol
-from odevar.symbolic.vector_text import by_entry, is_sum, spelt_out
 
 Term = float | str | Formula
 CHANGE = "change"  # a function that only the families know

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from odevar.definition.prior_text import WrittenPrior
+from odevar.definition.symbolic.formula import Formula, Formulas
 from odevar.definition.terms import is_list, term
 from odevar.exceptions import InputError
-from odevar.symbolic.formula import Formula, Formulas
 
 JOINT_ARGUMENTS = {"multivariate_normal": ("mean", "cov"), "dirichlet": ("alpha",)}
 

@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 
 from odevar.base.arrays import Floats
+from odevar.base.runtime.checkpoint import Checkpoint
+from odevar.base.runtime.checkpoint_file import State
+from odevar.base.runtime.executors import Cluster, recipe
+from odevar.base.runtime.progress import Show
 from odevar.definition import Problem, Solver
 from odevar.definition.population import has_random_effects, shared_unknowns
 from odevar.engine.engine import Engine
@@ -16,10 +20,6 @@ from odevar.engine.partials import Partials
 from odevar.engine.population import Subjects
 from odevar.engine.unknowns import Priors
 from odevar.native import core
-from odevar.runtime.checkpoint import Checkpoint
-from odevar.runtime.checkpoint_file import State
-from odevar.runtime.executors import Cluster, recipe
-from odevar.runtime.progress import Show
 from odevar.spec import ApproximationSpec, ErrorSpec, ProblemSpec, SubjectSpec
 
 SAME_HEIGHT: float = core.same_height

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from odevar.base.arrays import Floats, Integers
+from odevar.base.runtime.executors import Cluster, recipe
 from odevar.definition import Solver
 from odevar.engine.engine import TILE, Engine
 from odevar.engine.randomness import PARTICLES, filter_jobs
 from odevar.native import core
-from odevar.runtime.executors import Cluster, recipe
 from odevar.spec import ErrorSpec, PriorSpec, ProblemSpec
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odevar.base.arrays import Floats, Integers
+from odevar.base.runtime.resources import check_memory
 from odevar.definition import Solver
 from odevar.engine.failures import Cause
 from odevar.engine.forecasts import describing_specs
 from odevar.native import core
-from odevar.runtime.resources import check_memory
 from odevar.spec import ErrorSpec, FilterSpec, ProblemSpec
 
 NO_ERROR = ErrorSpec()

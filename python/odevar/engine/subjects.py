@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odevar.base.arrays import Floats
+from odevar.base.runtime.executors import Cluster, recipe
 from odevar.definition import Solver
 from odevar.native import core
-from odevar.runtime.executors import Cluster, recipe
 from odevar.spec import OPERATIONS, ErrorSpec, ExperimentSpec, ProblemSpec
 
 _PARAMETER = OPERATIONS.index("parameter")

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from odevar.definition import Problem, Solver
 from odevar.examples.reaction_diffusion import REACTION_DIFFUSION_TRUTH, reaction_diffusion_problem
-from odevar.problem_file import read_problem
+from odevar.readers.problem_file import read_problem
 
 __all__ = [
     "FOLDER",

@@ -7,9 +7,9 @@ import numpy as np
 
 from odevar.base.checks import positive_integer
 from odevar.base.limits import MAX_STATES
+from odevar.base.runtime.seeds import Seed
 from odevar.definition import Model, Normal, Problem, Solver
-from odevar.runtime.seeds import Seed
-from odevar.simulation.solving import simulate
+from odevar.engine.simulation.solving import simulate
 
 REACTION_DIFFUSION_TRUTH = MappingProxyType({"D": 0.5, "r": 1.0})
 

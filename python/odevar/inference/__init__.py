@@ -1,1 +1,1 @@
-"""The calls that run the core."""
+"""The public calls that take a `Problem`: `fit`, `optimize`, `particle_filter` and the rest."""

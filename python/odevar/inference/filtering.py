@@ -6,17 +6,17 @@ import warnings
 from typing import TYPE_CHECKING
 
 from odevar.base.checks import positive_integer
+from odevar.base.runtime.checkpoint import label_of, open_checkpoint
+from odevar.base.runtime.executors import as_cluster
+from odevar.base.runtime.files import PathLike
+from odevar.base.runtime.resources import thread_count
+from odevar.base.runtime.seeds import Seed
 from odevar.definition import ErrorModel, NoError, Problem
-from odevar.diagnostics.filter_checks import diagnose_filter, noise_warnings
+from odevar.engine.diagnostics.filter_checks import diagnose_filter, noise_warnings
+from odevar.engine.samplers.filter_runs import filter_spec, run_filter, smoothed_sigma
 from odevar.engine.unknowns import check_error
 from odevar.exceptions import InferenceWarning, InputError
 from odevar.results.result import Result
-from odevar.runtime.checkpoint import label_of, open_checkpoint
-from odevar.runtime.executors import as_cluster
-from odevar.runtime.files import PathLike
-from odevar.runtime.resources import thread_count
-from odevar.runtime.seeds import Seed
-from odevar.samplers.filter_runs import filter_spec, run_filter, smoothed_sigma
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor

@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from odevar.base.runtime.files import PathLike
+from odevar.base.runtime.seeds import Seed
 from odevar.definition import ErrorModel, Problem
+from odevar.engine.runs.fit_run import run_fit
 from odevar.results.result import Result
-from odevar.runs.fit_run import run_fit
-from odevar.runtime.files import PathLike
-from odevar.runtime.seeds import Seed
 
 if TYPE_CHECKING:
     from collections.abc import Mapping

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odevar.base.arrays import Floats
+from odevar.base.runtime.progress import progress_bar
+from odevar.base.runtime.resources import thread_count
+from odevar.base.runtime.seeds import Seed, checked_seed
 from odevar.definition import ErrorModel, NoError, Problem, Solver
 from odevar.engine.engine import Engine
 from odevar.engine.unknowns import check_error
 from odevar.exceptions import InputError
 from odevar.inference.likelihood import engine_for, parameter_sets
-from odevar.runtime.progress import progress_bar
-from odevar.runtime.resources import thread_count
-from odevar.runtime.seeds import Seed, checked_seed
 from odevar.spec import ErrorSpec
 
 # Of the core's Slopes::Way.

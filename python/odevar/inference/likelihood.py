@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import choice, finite_array, named, positive_integer
+from odevar.base.runtime.progress import progress_bar
+from odevar.base.runtime.resources import thread_count
+from odevar.base.runtime.seeds import Seed, checked_seed
 from odevar.definition import ErrorModel, NoError, Problem, Solver
 from odevar.definition.error_models import INNER_PARTICLES
 from odevar.engine.engine import Engine
@@ -17,9 +20,6 @@ from odevar.engine.randomness import needs_particles, particles_spec, random_sol
 from odevar.engine.solver_choice import completed, with_method
 from odevar.engine.unknowns import check_error
 from odevar.exceptions import InferenceWarning, InputError
-from odevar.runtime.progress import progress_bar
-from odevar.runtime.resources import thread_count
-from odevar.runtime.seeds import Seed, checked_seed
 
 _RTOL = 1e-8
 _MOST_STEPS = 500_000  # for each method; one that is named alone gets the steps of both

@@ -8,28 +8,28 @@ import numpy as np
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import choice, finite_number, named, positive_integer
+from odevar.base.runtime.checkpoint import open_checkpoint
+from odevar.base.runtime.executors import as_cluster
+from odevar.base.runtime.files import PathLike
+from odevar.base.runtime.progress import progress_bar
+from odevar.base.runtime.resources import thread_count
+from odevar.base.runtime.seeds import Seed
 from odevar.definition import ErrorModel, NoError, Problem
 from odevar.definition.correlation import Block
 from odevar.definition.documents import error_to_dict
-from odevar.diagnostics.optimum_checks import check_optimum
+from odevar.engine.diagnostics.optimum_checks import check_optimum
 from odevar.engine.engine import Engine
 from odevar.engine.failures import forgotten_start
+from odevar.engine.optimiser.approximations import checked_samples
+from odevar.engine.optimiser.noisy import search_by_particles
+from odevar.engine.optimiser.record import OBJECTIVES, estimated
+from odevar.engine.optimiser.searching import search
 from odevar.engine.partials import LARGEST_PARTIAL
 from odevar.engine.randomness import needs_particles
 from odevar.engine.unknowns import check_error
 from odevar.exceptions import InferenceWarning, InputError
 from odevar.inference.gradient import check_smooth
-from odevar.optimiser.approximations import checked_samples
-from odevar.optimiser.noisy import search_by_particles
-from odevar.optimiser.record import OBJECTIVES, estimated
-from odevar.optimiser.searching import search
 from odevar.results.optimum import Optimum
-from odevar.runtime.checkpoint import open_checkpoint
-from odevar.runtime.executors import as_cluster
-from odevar.runtime.files import PathLike
-from odevar.runtime.progress import progress_bar
-from odevar.runtime.resources import thread_count
-from odevar.runtime.seeds import Seed
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor

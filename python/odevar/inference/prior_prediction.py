@@ -2,11 +2,11 @@
 
 from numpy.typing import ArrayLike
 
+from odevar.base.runtime.seeds import Seed
 from odevar.definition import ErrorModel, Experiment, Problem
+from odevar.engine.simulation.forecast import warn_of_gaps
+from odevar.engine.simulation.prior import prior_forecast
 from odevar.results.prediction import Prediction
-from odevar.runtime.seeds import Seed
-from odevar.simulation.forecast import warn_of_gaps
-from odevar.simulation.prior import prior_forecast
 
 
 def prior_predictive(

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from odevar.base.checks import choice, finite_number, named, shown
+from odevar.base.runtime.files import PathLike
 from odevar.definition import Problem
+from odevar.engine.simulation.measurement_table import table_at
 from odevar.exceptions import InputError
-from odevar.runtime.files import PathLike
-from odevar.simulation.measurement_table import table_at
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,20 +10,20 @@ from numpy.typing import ArrayLike
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import finite_array
+from odevar.base.runtime.checkpoint import open_checkpoint
+from odevar.base.runtime.executors import as_cluster
+from odevar.base.runtime.files import PathLike
+from odevar.base.runtime.progress import progress_bar
+from odevar.base.runtime.resources import check_memory, thread_count
+from odevar.base.runtime.seeds import Seed
 from odevar.definition import MarkovError, Problem
-from odevar.diagnostics.filter_checks import search_warnings
+from odevar.engine.diagnostics.filter_checks import search_warnings
 from odevar.engine.engine import Engine
+from odevar.engine.samplers.filter_runs import filter_spec, run_filter
+from odevar.engine.samplers.grid import Filters, Grid, describe_loss, filters_for
 from odevar.engine.unknowns import check_error
 from odevar.exceptions import InferenceWarning, InputError
 from odevar.results.search import Search
-from odevar.runtime.checkpoint import open_checkpoint
-from odevar.runtime.executors import as_cluster
-from odevar.runtime.files import PathLike
-from odevar.runtime.progress import progress_bar
-from odevar.runtime.resources import check_memory, thread_count
-from odevar.runtime.seeds import Seed
-from odevar.samplers.filter_runs import filter_spec, run_filter
-from odevar.samplers.grid import Filters, Grid, describe_loss, filters_for
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor

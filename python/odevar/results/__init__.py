@@ -1,1 +1,1 @@
-"""What a run returns: thin fronts on the records of the layers below."""
+"""What a run returns, with its figures (`plots`), words (`report`) and files (`storage`)."""

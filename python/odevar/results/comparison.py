@@ -11,10 +11,10 @@ import numpy as np
 from odevar.base.arrays import Floats
 from odevar.base.checks import named, shown
 from odevar.definition import Problem
+from odevar.engine.optimiser.record import estimated
 from odevar.exceptions import InputError
-from odevar.optimiser.record import estimated
-from odevar.report.table import Table
 from odevar.results.optimum import Optimum
+from odevar.results.report.table import Table
 from odevar.results.result import Result
 
 if TYPE_CHECKING:

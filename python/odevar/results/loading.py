@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from odevar.optimiser.record import OptimumRecord
+from odevar.engine.optimiser.record import OptimumRecord
 from odevar.results.optimum import Optimum
 from odevar.results.result import Result
 
@@ -25,7 +25,7 @@ def load(path: str | os.PathLike[str]) -> Result | Any:
     >>> ov.load("result.nc")
     Result(fit, 1,000 draws of ('k',), KalmanError, log evidence ..., 0 warnings)
     """
-    from odevar.storage.loading import read_record
+    from odevar.results.storage.loading import read_record
 
     record = read_record(path)
     return (Optimum if isinstance(record, OptimumRecord) else Result)(**vars(record))

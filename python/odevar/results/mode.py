@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import shown
-from odevar.diagnostics.modes import mode_members
-from odevar.simulation.posterior import PosteriorRecord
+from odevar.engine.diagnostics.modes import mode_members
+from odevar.engine.simulation.posterior import PosteriorRecord
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,12 +6,12 @@ import numpy as np
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import shown
-from odevar.diagnostics.new_subject_checks import check_new_subject
+from odevar.engine.diagnostics.new_subject_checks import check_new_subject
+from odevar.engine.simulation.new_subject import conditioned
+from odevar.engine.simulation.posterior import PosteriorRecord
+from odevar.engine.simulation.subject_models import has_random_paths
+from odevar.engine.simulation.timeline import Setting
 from odevar.exceptions import InferenceWarning, InputError
-from odevar.simulation.new_subject import conditioned
-from odevar.simulation.posterior import PosteriorRecord
-from odevar.simulation.subject_models import has_random_paths
-from odevar.simulation.timeline import Setting
 
 
 def heeding_data(

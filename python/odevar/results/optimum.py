@@ -11,26 +11,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odevar.base.checks import shown
+from odevar.base.runtime.files import atomic_write
+from odevar.base.runtime.resources import thread_count
+from odevar.base.runtime.seeds import Seed
 from odevar.definition.population import has_random_effects
-from odevar.diagnostics.optimum_checks import check_profiles
-from odevar.exceptions import InferenceWarning, InputError
-from odevar.optimiser import criteria, exploring
-from odevar.optimiser.record import (
+from odevar.engine.diagnostics.optimum_checks import check_profiles
+from odevar.engine.optimiser import criteria, exploring
+from odevar.engine.optimiser.record import (
     Mode,
     OptimumRecord,
     check_profiled,
     confirmations,
     estimated,
 )
-from odevar.plots import Experiments, Names
+from odevar.engine.simulation.measurement_table import table_at
+from odevar.exceptions import InferenceWarning, InputError
 from odevar.results.optimum_summary import OptimumSummary
+from odevar.results.plots import Experiments, Names
 from odevar.results.prediction import Prediction
 from odevar.results.profile import Profile
 from odevar.results.result import Result
-from odevar.runtime.files import atomic_write
-from odevar.runtime.resources import thread_count
-from odevar.runtime.seeds import Seed
-from odevar.simulation.measurement_table import table_at
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -177,14 +177,14 @@ class Optimum(OptimumRecord):
 
     def plot_starts(self) -> Figure:
         """The waterfall plot: how far each start ended below the best. A step is an optimum."""
-        from odevar.plots.optimum import plot_starts
+        from odevar.results.plots.optimum import plot_starts
 
         return plot_starts(self)
 
     def plot_profiles(self, names: Names = None, *, threads: int | None = None) -> Figure:
         """The profiles of the named unknowns and quantities, or of the first 16 unknowns."""
-        from odevar.plots.choosing import checked_names
-        from odevar.plots.optimum import plot_profiles
+        from odevar.results.plots.choosing import checked_names
+        from odevar.results.plots.optimum import plot_profiles
 
         unknowns, notes = estimated(self.problem), []
         if names is not None:
@@ -197,7 +197,7 @@ class Optimum(OptimumRecord):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a file, with the problem and its data, that `ov.load` reads."""
-        from odevar.storage.optimum_file import optimum_content
+        from odevar.results.storage.optimum_file import optimum_content
 
         with atomic_write(path) as temporary:
             temporary.write_bytes(optimum_content(self))
@@ -210,7 +210,7 @@ class Optimum(OptimumRecord):
         return [Profile(**vars(profile)) for profile in profiles]
 
     def _page(self, title: str = "", source: str = "") -> bytes:
-        from odevar.report.optimum import OptimumPage
+        from odevar.results.report.optimum import OptimumPage
 
         point, criteria = self._as_result(False, None), {"OFV": self.ofv}
         criteria |= {"AIC": self.aic, "BIC": self.bic, "log likelihood": self.log_likelihood}

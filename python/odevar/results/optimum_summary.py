@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from odevar.diagnostics.determination import determination, differing, listed
-from odevar.diagnostics.optimum_checks import check_profiles, few_observations
+from odevar.engine.diagnostics.determination import determination, differing, listed
+from odevar.engine.diagnostics.optimum_checks import check_profiles, few_observations
+from odevar.engine.optimiser import criteria
+from odevar.engine.optimiser.exploring import examination, shrinkage
+from odevar.engine.optimiser.record import OptimumRecord, confirmations, estimated
 from odevar.engine.surroundings import PLAUSIBLE_FALL
-from odevar.optimiser import criteria
-from odevar.optimiser.exploring import examination, shrinkage
-from odevar.optimiser.record import OptimumRecord, confirmations, estimated
-from odevar.report.notes import reading_notes
-from odevar.report.table import Table, number
 from odevar.results.profile import Profile
+from odevar.results.report.notes import reading_notes
+from odevar.results.report.table import Table, number
 
 if TYPE_CHECKING:
     import pandas as pd

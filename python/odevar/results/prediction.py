@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import choice, finite_number, shown
+from odevar.engine.simulation.forecast import Forecast, quantiles, values_of
+from odevar.engine.simulation.solving import position
 from odevar.exceptions import InputError
-from odevar.simulation.forecast import Forecast, quantiles, values_of
-from odevar.simulation.solving import position
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +42,7 @@ class Prediction(Forecast):
 
     def plot(self, names: Sequence[str] | str | None = None) -> Figure:
         """Bands beside the data, for the observed columns or for the columns and others named."""
-        from odevar.plots.predictions import plot_prediction
+        from odevar.results.plots.predictions import plot_prediction
 
         return plot_prediction(self, names)
 

@@ -4,10 +4,10 @@ import warnings
 from statistics import NormalDist
 
 from odevar.base.checks import finite_number
-from odevar.diagnostics.optimum_checks import check_interval, gaps_in, span
+from odevar.engine.diagnostics.optimum_checks import check_interval, gaps_in, span
+from odevar.engine.optimiser.record import ProfileRecord
 from odevar.engine.surroundings import Piece, pieces_within
 from odevar.exceptions import InferenceWarning, InputError
-from odevar.optimiser.record import ProfileRecord
 
 
 class Profile(ProfileRecord):

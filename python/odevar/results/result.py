@@ -12,23 +12,23 @@ from numpy.typing import ArrayLike
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import shown
+from odevar.base.runtime.seeds import Seed
 from odevar.definition import Experiment, Problem
-from odevar.plots import Experiments, Names, Truth
-from odevar.report.notes import evidence_text
+from odevar.engine.runs.fit_run import run_fit
+from odevar.engine.runs.updating import as_start, check_update, error_to_ask_for
+from odevar.engine.simulation import posterior_paths
+from odevar.engine.simulation.forecast import make_forecast, warn_of_failures, warn_of_gaps
+from odevar.engine.simulation.measurement_table import posterior_table
+from odevar.engine.simulation.pointwise import pointwise_log_likelihood
+from odevar.engine.simulation.population import effects
+from odevar.engine.simulation.posterior import PosteriorRecord
+from odevar.engine.simulation.residuals import residuals
 from odevar.results.mode import PosteriorMode, modes_of
 from odevar.results.new_data import heeding_data
+from odevar.results.plots import Experiments, Names, Truth
 from odevar.results.prediction import Prediction
+from odevar.results.report.notes import evidence_text
 from odevar.results.summary import Summary
-from odevar.runs.fit_run import run_fit
-from odevar.runs.updating import as_start, check_update, error_to_ask_for
-from odevar.runtime.seeds import Seed
-from odevar.simulation import posterior_paths
-from odevar.simulation.forecast import make_forecast, warn_of_failures, warn_of_gaps
-from odevar.simulation.measurement_table import posterior_table
-from odevar.simulation.pointwise import pointwise_log_likelihood
-from odevar.simulation.population import effects
-from odevar.simulation.posterior import PosteriorRecord
-from odevar.simulation.residuals import residuals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -198,13 +198,13 @@ class Result(PosteriorRecord):
 
     def plot_fit(self, names: Names = None, *, experiment: Experiments = None) -> Figure:
         """The data, with bands for the mean and for new observations. `names` may add states."""
-        from odevar.plots.predictions import plot_fit
+        from odevar.results.plots.predictions import plot_fit
 
         return plot_fit(self, names, experiment)
 
     def plot_residuals(self, names: Names = None, *, time: str | None = None) -> Figure:
         """The data against predictions, and `residuals` against those and time or "after_dose"."""
-        from odevar.plots.residuals import check_choices, plot_residuals
+        from odevar.results.plots.residuals import check_choices, plot_residuals
 
         check_choices(self.problem, names, time)
         return plot_residuals(residuals(self), names, time)
@@ -224,7 +224,7 @@ class Result(PosteriorRecord):
         and covariates may differ. `by` gives a panel to each value or range of a covariate. Each
         occasion has its own panel, unless `time` is "after_dose".
         """
-        from odevar.plots.population import plot_predictive_check
+        from odevar.results.plots.population import plot_predictive_check
 
         return plot_predictive_check(self, names, experiment, corrected, by, time)
 
@@ -232,19 +232,19 @@ class Result(PosteriorRecord):
         self, *others: Result, truth: Truth = None, names: Names = None, labels: Names = None
     ) -> Figure:
         """Each parameter's posterior beside its prior, and beside those of other results."""
-        from odevar.plots.parameters import plot_marginals
+        from odevar.results.plots.parameters import plot_marginals
 
         return plot_marginals([self, *others], truth, names, labels)
 
     def plot_pairs(self, names: Names = None, *, truth: Truth = None) -> Figure:
         """The draws of each pair of parameters; of many, the eight that correlate most."""
-        from odevar.plots.parameters import plot_pairs
+        from odevar.results.plots.parameters import plot_pairs
 
         return plot_pairs(self, names, truth)
 
     def plot_solver_error(self, names: Names = None, *, experiment: Experiments = None) -> Figure:
         """The solver's error in each observed column, against the noise."""
-        from odevar.plots.errors import plot_solver_error
+        from odevar.results.plots.errors import plot_solver_error
 
         return plot_solver_error(self, names, experiment)
 
@@ -252,7 +252,7 @@ class Result(PosteriorRecord):
         self, truth: Truth = None, *, names: Names = None, experiment: Experiments = None
     ) -> Figure:
         """Draws of sigma for each state, beside the absolute exact error at parameters `truth`."""
-        from odevar.plots.errors import plot_sigma
+        from odevar.results.plots.errors import plot_sigma
 
         return plot_sigma(self, truth, names, experiment)
 
@@ -260,25 +260,25 @@ class Result(PosteriorRecord):
         self, truth: Truth = None, *, names: Names = None, experiment: Experiments = None
     ) -> Figure:
         """The 95% band of the signed error, beside the exact error at parameters `truth`."""
-        from odevar.plots.errors import plot_error_band
+        from odevar.results.plots.errors import plot_error_band
 
         return plot_error_band(self, truth, names, experiment)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a netCDF file that `ov.load` and ArviZ read."""
-        from odevar.storage.saving import save
+        from odevar.results.storage.saving import save
 
         save(self, path)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Writes one self-contained HTML page with the summary, the plots and the diagnostics."""
-        from odevar.report.page import write_report
+        from odevar.results.report.page import write_report
 
         write_report(self, path)
 
     def to_arviz(self) -> Any:
         """The draws, the data and any pointwise log likelihood, in ArviZ's own container."""
-        from odevar.storage.saving import to_arviz
+        from odevar.results.storage.saving import to_arviz
 
         return to_arviz(self)
 

@@ -89,7 +89,7 @@ class Search:
 
     def plot(self) -> "Figure":
         """A heat map, white at -inf, beside a closer view. With one row or column, a line."""
-        from odevar.plots.search import plot_search
+        from odevar.results.plots.search import plot_search
 
         return plot_search(self.shape, self.scale, self.log_evidence)
 

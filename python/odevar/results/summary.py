@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from odevar.definition.population import is_population, leading
-from odevar.report.modes import mode_table
-from odevar.report.notes import notes_on
-from odevar.report.statistics import STATISTICS, statistics
-from odevar.report.subjects import SHRINKAGE, subject_table
-from odevar.report.table import Table, number
-from odevar.simulation.posterior import PosteriorRecord
+from odevar.engine.simulation.posterior import PosteriorRecord
+from odevar.results.report.modes import mode_table
+from odevar.results.report.notes import notes_on
+from odevar.results.report.statistics import STATISTICS, statistics
+from odevar.results.report.subjects import SHRINKAGE, subject_table
+from odevar.results.report.table import Table, number
 
 if TYPE_CHECKING:
     import pandas as pd

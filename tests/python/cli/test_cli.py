@@ -60,7 +60,7 @@ def run(capsys):
 @pytest.fixture
 def no_figures(monkeypatch):
     """They take most of a small fit's time."""
-    monkeypatch.setattr("odevar.report.chapters._picture", lambda plot, caption: caption)
+    monkeypatch.setattr("odevar.results.report.chapters._picture", lambda plot, caption: caption)
 
 
 def rows(path):

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import odevar as ov
 from odevar.engine.engine import Engine
-from odevar.simulation.noise import Noise
+from odevar.engine.simulation.noise import Noise
 
 DECAY = ov.Model({"x": "-k * x", "H": "a * x"}, {"x": 1, "H": 0})
 T = np.array([0.5, 1, 1.5, 2, 3, 4])

@@ -8,7 +8,7 @@ from scipy import stats
 
 import odevar as ov
 from odevar.definition import documents
-from odevar.symbolic.formula import Formulas
+from odevar.definition.symbolic.formula import Formulas
 from spec_evaluator import evaluate
 
 DATA = ov.Data([1, 2], {"y": [6, 4]})

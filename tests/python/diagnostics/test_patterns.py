@@ -6,8 +6,8 @@ from scipy import stats
 
 import odevar as ov
 from given_results import DECAY
-from odevar.diagnostics import residual_checks
-from odevar.diagnostics.patterns import clearest_pattern
+from odevar.engine.diagnostics import residual_checks
+from odevar.engine.diagnostics.patterns import clearest_pattern
 
 T = np.linspace(0.2, 6, 15)
 

@@ -9,8 +9,8 @@ from scipy import integrate, stats
 
 import odevar as ov
 from odevar.engine.engine import Engine
+from odevar.engine.samplers.sampling import Sampling
 from odevar.problem_file import read_problem_file
-from odevar.samplers.sampling import Sampling
 
 LORENZ = {"x": "10 * (y - x)", "y": "x * (r - z) - y", "z": "x * y - b * z"}
 TRUTH = {"r": 28, "b": 8 / 3}

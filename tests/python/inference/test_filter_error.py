@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import odevar as ov
-from odevar.runtime import resources
+from odevar.base.runtime import resources
 
 quietly = pytest.mark.filterwarnings("ignore::odevar.InferenceWarning")
 

@@ -9,8 +9,8 @@ import pytest
 from scipy import special, stats
 
 import odevar as ov
+from odevar.base.runtime.checkpoint import Checkpoint
 from odevar.definition import documents
-from odevar.runtime.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.filterwarnings("error::odevar.InferenceWarning")
 

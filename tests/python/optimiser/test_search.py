@@ -10,9 +10,9 @@ from scipy import integrate, optimize
 from typer.testing import CliRunner
 
 import odevar as ov
+from odevar.base.runtime.checkpoint import Checkpoint
+from odevar.base.runtime.checkpoint_file import read_checkpoint, write_checkpoint
 from odevar.cli.commands import app
-from odevar.runtime.checkpoint import Checkpoint
-from odevar.runtime.checkpoint_file import read_checkpoint, write_checkpoint
 
 STORED = Path(__file__).parents[1] / "stored" / "checkpoint-2-optimize.npz"
 T = np.linspace(0.25, 6, 24)

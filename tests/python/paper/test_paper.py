@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import odevar as ov
-from odevar import paper
-from odevar.paper.experiments import EXPERIMENTS
+from odevar.examples import paper
+from odevar.examples.paper.experiments import EXPERIMENTS
 
 
 def pendulum(t, x, L):

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import odevar as ov
-from odevar.petab.expressions import parse
-from odevar.symbolic.formula import Formulas
+from odevar.definition.symbolic.formula import Formulas
+from odevar.readers.petab.expressions import parse
 
 
 def value(text):

@@ -260,6 +260,6 @@ def test_without_the_extra_the_error_says_what_to_install(write, monkeypatch):
     path = write()
     monkeypatch.setitem(sys.modules, "yaml", None)
     for name in ("reader", "manifest"):
-        monkeypatch.delitem(sys.modules, f"odevar.petab.{name}", raising=False)
+        monkeypatch.delitem(sys.modules, f"odevar.readers.petab.{name}", raising=False)
     with pytest.raises(ov.InputError, match=r"pip install .*\[petab\]"):
         ov.read_petab(path)

@@ -8,7 +8,7 @@ from scipy import stats
 import odevar as ov
 from given_results import ramp_problem, result_at
 from hard_targets import SHARED
-from odevar.simulation.predictive_check import strata
+from odevar.engine.simulation.predictive_check import strata
 
 SOLVER = ov.Solver("dopri5", rtol=1e-6)
 COUNT, TIMES = 24, (1, 8)

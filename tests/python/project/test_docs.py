@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import odevar as ov
-from odevar.symbolic import graph
+from odevar.definition.symbolic import graph
 
 ROOT = Path(__file__).parents[3]
 DOCS = ROOT / "docs"
@@ -82,6 +82,7 @@ def test_the_api_page_lists_each_public_name_once():
     stub = ast.parse((ROOT / "python" / "odevar" / "__init__.pyi").read_text("utf-8"))
     public = [node.asname for node in ast.walk(stub) if isinstance(node, ast.alias)]
     public += [node.target.id for node in stub.body if isinstance(node, ast.AnnAssign)]
+    public.remove("problem_file")  # The page names its one function in prose.
     assert sorted(name for name, _ in api_rows()) == sorted(public)
 
 

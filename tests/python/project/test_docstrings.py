@@ -7,7 +7,8 @@ import pytest
 import odevar as ov
 from odevar.problem_file import read_problem_file
 
-PUBLIC = {name: getattr(ov, name) for name in ov.__all__} | {"read_problem_file": read_problem_file}
+PUBLIC = {name: getattr(ov, name) for name in ov.__all__ if name != "problem_file"}
+PUBLIC["read_problem_file"] = read_problem_file
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 

@@ -9,21 +9,25 @@ import pytest
 
 ROOT = Path(__file__).parents[3]
 
-# From the bottom up. Python's folders on one line may use each other, but only one way.
+# From the bottom up. Python's folders on one line may use each other, but only one way. A folder
+# that is not listed belongs to the one that holds it.
 PYTHON_LAYERS = [
     "base exceptions spec native _cpu _core_baseline",
-    "runtime symbolic data",
-    "tables",
+    "base.runtime",
+    "data",
+    "data.tables",
+    "definition.symbolic",
     "definition",
     "engine",
-    "simulation samplers optimiser",
-    "diagnostics",
-    "runs",
-    "plots storage",
-    "report",
+    "engine.simulation engine.samplers engine.optimiser",
+    "engine.diagnostics",
+    "engine.runs",
+    "results.plots results.storage",
+    "results.report",
     "results",
-    "nonmem inference problem_file sbml petab",
-    "examples paper",
+    "inference",
+    "readers readers.nonmem readers.problem_file readers.sbml readers.petab",
+    "problem_file examples examples.paper",
     "former_modules",
     "__init__",
     "cli",
@@ -53,7 +57,7 @@ CPP_LAYERS = [
     "odevar.hpp",
 ]
 CORE = re.compile(r"odevar\.(native\.core|_core_\w+)(\.|$)")
-MAY_TOUCH_THE_CORE = {"engine", "native"}
+MAY_TOUCH_THE_CORE = re.compile(r"odevar\.(native|engine\.\w+)")
 
 
 def ranks(layers):
@@ -61,7 +65,9 @@ def ranks(layers):
 
 
 def layer_of(module):
-    return [*module.split("."), "__init__"][1]
+    parts = module.split(".")[1:] or ["__init__"]
+    folder = ".".join(parts[:2])
+    return folder if folder in ranks(PYTHON_LAYERS) else parts[0]
 
 
 def python_sources():
@@ -101,7 +107,7 @@ def python_faults(sources):
         for name in names_used(file, text):
             if name.partition(".")[0] != "odevar":
                 continue
-            if CORE.match(name) and layer not in MAY_TOUCH_THE_CORE:
+            if CORE.match(name) and not MAY_TOUCH_THE_CORE.fullmatch(file):
                 faults.add(f"{module} touches the core")
             while name not in modules:
                 name = name.rpartition(".")[0]
@@ -162,7 +168,7 @@ def test_the_core_keeps_to_its_layers():
     assert cpp_faults(sources) == []
 
 
-UPWARDS = "odevar.plots.a uses odevar.results.b"
+UPWARDS = "odevar.results.plots.a uses odevar.results.b"
 
 
 @pytest.mark.parametrize(
@@ -170,25 +176,29 @@ UPWARDS = "odevar.plots.a uses odevar.results.b"
     [
         ("import odevar.results.b", UPWARDS),
         ("def f():\n    from odevar.results import b", UPWARDS),
-        ("if TYPE_CHECKING:\n    from ..results.b import B", UPWARDS),
+        ("if TYPE_CHECKING:\n    from ..b import B", UPWARDS),
         ("importlib.import_module('odevar.results.b')", UPWARDS),
-        ("from odevar import fit", "odevar.plots.a uses odevar"),
-        ("def f():\n    from . import c", "a circle of odevar.plots.a, odevar.plots.c"),
-        ("from odevar.storage.e import E", "a circle of plots, storage"),
-        ("from odevar.native import core", "odevar.plots.a touches the core"),
-        ("from odevar import native\nnative.core.Plan", "odevar.plots.a touches the core"),
+        ("from odevar import fit", "odevar.results.plots.a uses odevar"),
+        (
+            "def f():\n    from . import c",
+            "a circle of odevar.results.plots.a, odevar.results.plots.c",
+        ),
+        ("from odevar.simulation import f", "odevar.results.plots.a uses odevar"),
+        ("from odevar.results.storage.e import E", "a circle of results.plots, results.storage"),
+        ("from odevar.native import core", "odevar.results.plots.a touches the core"),
+        ("from odevar import native\nnative.core.Plan", "odevar.results.plots.a touches the core"),
     ],
 )
 def test_a_fault_in_python_is_found_wherever_it_hides(text, fault):
     sources = {
-        **dict.fromkeys(["odevar.__init__", "odevar.native", "odevar.storage.e"], ""),
-        "odevar.plots.a": "",
-        "odevar.plots.c": "from odevar.plots.a import A",
-        "odevar.storage.d": "from odevar.plots.c import C",
-        "odevar.results.b": "from odevar.storage.e import E",
+        **dict.fromkeys(["odevar.__init__", "odevar.native", "odevar.results.storage.e"], ""),
+        "odevar.results.plots.a": "",
+        "odevar.results.plots.c": "from odevar.results.plots.a import A",
+        "odevar.results.storage.d": "from odevar.results.plots.c import C",
+        "odevar.results.b": "from odevar.results.storage.e import E",
     }
     assert python_faults(sources) == []
-    assert python_faults(sources | {"odevar.plots.a": text}) == [fault]
+    assert python_faults(sources | {"odevar.results.plots.a": text}) == [fault]
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ LEVELS = np.array([-2, -0.5, 0, 1, 1.5, 3])
 
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
-    monkeypatch.setattr("odevar.report.chapters._picture", lambda plot, caption: caption)
+    monkeypatch.setattr("odevar.results.report.chapters._picture", lambda plot, caption: caption)
 
 
 def cell(page, name):

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import odevar as ov
-from odevar.report.page import write_report
+from odevar.results.report.page import write_report
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 NAME = "<script>document.title='ran'</script>"

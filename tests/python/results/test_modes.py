@@ -65,7 +65,9 @@ def test_the_modes_of_a_fit_are_described_and_outlive_saving(tmp_path, monkeypat
     result.save(tmp_path / "result.nc")
     for again in (ov.load(tmp_path / "result.nc"), pickle.loads(pickle.dumps(result))):
         np.testing.assert_array_equal(again.modes[1].draws["a"], smaller.draws["a"])
-    monkeypatch.setattr("odevar.report.chapters._picture", lambda *_: "")  # figures are slow
+    monkeypatch.setattr(
+        "odevar.results.report.chapters._picture", lambda *_: ""
+    )  # figures are slow
     result.report(tmp_path / "report.html")
     assert "2 separate modes" in (tmp_path / "report.html").read_text("utf-8")
 

@@ -23,7 +23,7 @@ from given_results import (
     ramp_problem,
     result_at,
 )
-from odevar.report.table import number
+from odevar.results.report.table import number
 
 
 @pytest.fixture(scope="module")

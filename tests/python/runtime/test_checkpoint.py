@@ -20,8 +20,8 @@ from scipy import stats
 
 import odevar as ov
 from hard_targets import curved_ridge, observed
-from odevar.runtime.checkpoint_file import VERSION
-from odevar.runtime.files import atomic_write
+from odevar.base.runtime.checkpoint_file import VERSION
+from odevar.base.runtime.files import atomic_write
 
 pytestmark = pytest.mark.filterwarnings("ignore::odevar.InferenceWarning")
 
@@ -162,7 +162,7 @@ def test_a_fit_killed_at_twenty_random_moments_resumes_to_the_same_draws(path):
 
 
 def test_sigterm_saves_the_latest_stage_and_still_ends_the_process(path, tmp_path, monkeypatch):
-    monkeypatch.setattr("odevar.runtime.checkpoint._WRITING_SHARE", 1e-9)  # no write is due
+    monkeypatch.setattr("odevar.base.runtime.checkpoint._WRITING_SHARE", 1e-9)  # no write is due
     child = in_child(lambda: fit(checkpoint=path, executor=Counter(12, signal.SIGTERM)))
     assert exit_code(child) == -signal.SIGTERM
     interrupt(fit, tmp_path / "ctrl-c", 12)

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import odevar as ov
+from odevar.base.runtime.executors import Cluster
+from odevar.base.runtime.mpi import mpi_executor
 from odevar.engine.distributed import distributed_likelihood
 from odevar.engine.engine import Engine
-from odevar.runtime.executors import Cluster
-from odevar.runtime.mpi import mpi_executor
 from odevar.spec import ErrorSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::odevar.InferenceWarning")
@@ -40,7 +40,7 @@ FITS = [
 MPI_SCRIPT = """
 import os, pickle, sys
 import odevar as ov
-from odevar.runtime.mpi import mpi_executor
+from odevar.base.runtime.mpi import mpi_executor
 from mpi4py import MPI
 
 if sys.argv[2] != "work" and MPI.COMM_WORLD.Get_rank() == 2:
@@ -152,7 +152,7 @@ def test_a_class_in_place_of_an_executor_is_refused():
 
 
 def test_the_workers_of_a_local_pool_share_the_cores(monkeypatch):
-    monkeypatch.setattr("odevar.runtime.executors.thread_count", lambda given: given or 16)
+    monkeypatch.setattr("odevar.base.runtime.executors.thread_count", lambda given: given or 16)
     assert [Cluster(ThreadPoolExecutor(n), None).threads for n in (1, 5, 40)] == [16, 3, 1]
     assert Cluster(ThreadPoolExecutor(5), 2).threads == 2
 

@@ -80,7 +80,7 @@ def test_a_process_pool_changes_nothing_and_a_loss_keeps_its_cause():
 
 @pytest.mark.parametrize("name", CALLS)
 def test_an_interrupted_filter_goes_on_where_it_stopped(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("odevar.samplers.filter_runs._COPYING_SHARE", np.inf)
+    monkeypatch.setattr("odevar.engine.samplers.filter_runs._COPYING_SHARE", np.inf)
     whole = Inline()
     unbroken = numbers(run(executor=whole, **CALLS[name]))
     assert whole.jobs == 35 or name != "collapsed"

@@ -10,7 +10,7 @@ from unittest import mock
 import pytest
 
 import odevar as ov
-from odevar.runtime import cgroups, progress, resources
+from odevar.base.runtime import cgroups, progress, resources
 
 VERSION_2 = "30 24 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw\n"
 VERSION_1 = (
@@ -22,7 +22,7 @@ VERSION_1 = (
 SEARCH = """
 import sys, time
 import odevar as ov
-from odevar.runtime.progress import progress_bar
+from odevar.base.runtime.progress import progress_bar
 
 shown = {"True": True, "False": False}.get(sys.argv[1])
 model, data = ov.Model({"x": "-x"}, {"x": 1}), ov.Data([1], {"y": [0.4]})
@@ -99,7 +99,7 @@ def test_the_default_thread_count_is_the_least_allowed(monkeypatch, quota, varia
 BOUND = """
 import os
 cores = os.sched_getaffinity(0)
-from odevar.runtime.resources import thread_count
+from odevar.base.runtime.resources import thread_count
 print(thread_count(None), os.sched_getaffinity(0) == cores)
 os.sched_setaffinity(0, [min(cores)])  # as OpenMP does to a thread that starts a team
 print(thread_count(None))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import odevar as ov
-from odevar.sbml import composition
+from odevar.readers.sbml import composition
 from sbml_text import (
     COMP,
     compartment,

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import odevar as ov
-from odevar.sbml import Translation, read_network
+from odevar.readers.sbml import Translation, read_network
 from sbml_text import (
     compartment,
     document,

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import odevar as ov
-from odevar.sbml import markup, mathematics
+from odevar.readers.sbml import markup, mathematics
 from sbml_text import (
     MATHML,
     compartment,

@@ -6,7 +6,7 @@ from scipy import stats
 
 import odevar as ov
 from given_results import result_at
-from odevar.simulation.paths import Paths
+from odevar.engine.simulation.paths import Paths
 
 PATHS = 4000
 WHITE = {"xi": "white"}

@@ -12,9 +12,9 @@ from scipy import stats
 
 import odevar as ov
 from given_results import result_at
-from odevar.storage.json_values import from_json, to_json
-from odevar.storage.layout import variable_names
-from odevar.storage.origin import origin_of
+from odevar.results.storage.json_values import from_json, to_json
+from odevar.results.storage.layout import variable_names
+from odevar.results.storage.origin import origin_of
 
 FORMAT_1 = Path(__file__).parents[1] / "stored" / "result_format_1.nc"
 T, Y = np.array([1.0, 2, 3, 4]), np.array([2.5, 1.4, 0.9, 0.5])

@@ -10,7 +10,7 @@ from scipy import sparse, special
 
 from odevar import InputError
 from odevar.definition import Input, Model, lower_model
-from odevar.symbolic.functions import ELEMENTWISE
+from odevar.definition.symbolic.functions import ELEMENTWISE
 from spec_evaluator import derivatives
 
 X0 = {"u": [1.0, 2.0, 3.0]}
@@ -249,7 +249,7 @@ def test_a_function_past_the_size_limit_is_called_only_once(monkeypatch):
         calls.append(1)
         return x * sum(x[0] * k for k in range(2, 200))
 
-    monkeypatch.setattr("odevar.symbolic.graph.MAX_NODES", 100)
+    monkeypatch.setattr("odevar.definition.symbolic.graph.MAX_NODES", 100)
     with pytest.raises(InputError, match="more than 100 operations"):
         Model(large, X0)
     assert len(calls) == 1

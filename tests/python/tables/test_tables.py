@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from odevar.data.tables import read_data
 from odevar.exceptions import InputError
-from odevar.tables import read_data
 
 AS_FOUND = Path(__file__).parents[3] / ".." / "shared" / "data" / "as_found"
 CLEAN = "time,a,b\n0,1.5,-2\n1,,1250.25\n2,<0.05,3\n"

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from odevar.data.tables import read_data
+from odevar.data.tables.grid import MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
 from odevar.exceptions import InputError
-from odevar.tables import read_data
-from odevar.tables.grid import MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
 
 quick = settings(derandomize=True, deadline=None, max_examples=200)
 

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from openpyxl import Workbook
 
+from odevar.data.tables import read_data
 from odevar.exceptions import InputError
-from odevar.tables import read_data
 
 AS_FOUND = Path(__file__).parents[3] / ".." / "shared" / "data" / "as_found"
 WELLS = "A1,0.1,0.2,0.4 / A2,0.1,0.3,0.5"

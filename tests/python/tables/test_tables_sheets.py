@@ -12,9 +12,9 @@ import pytest
 import xlsxwriter
 from openpyxl import Workbook
 
+from odevar.data.tables import read_data
+from odevar.data.tables.grid import MAX_UNPACKED_BYTES
 from odevar.exceptions import InputError
-from odevar.tables import read_data
-from odevar.tables.grid import MAX_UNPACKED_BYTES
 
 TABLE = [["t", "y"], [1, 1.234], [2, "<0,05"]]
 

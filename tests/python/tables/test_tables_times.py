@@ -3,8 +3,8 @@
 import pytest
 from openpyxl import Workbook
 
+from odevar.data.tables import read_data
 from odevar.exceptions import InputError
-from odevar.tables import read_data
 
 
 @pytest.fixture

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import finite_number
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import Term, term
 from odevar.exceptions import InputError
-from odevar.symbolic.symbol import Symbol
 
 Flags = NDArray[np.bool_]
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from odevar.base.arrays import Floats
 from odevar.definition.families.base import LEAST_MEAN, Family, Flags, Slots, normal_score_between
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import Term
 from odevar.exceptions import InputError
-from odevar.symbolic.symbol import Symbol
 
 _LARGEST_POISSON = 1e15
 _MOST_TRIALS = 1e18

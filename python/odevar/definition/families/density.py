@@ -10,11 +10,11 @@ from typing import Any, Self
 from odevar.base.checks import named, shown
 from odevar.data.column_names import fold_name
 from odevar.definition.families.base import Family, Slots
+from odevar.definition.symbolic.formula import Formula, Mention
+from odevar.definition.symbolic.graph import Graph
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import Term, formula_of, mentions, term
 from odevar.exceptions import InputError
-from odevar.symbolic.formula import Formula, Mention
-from odevar.symbolic.graph import Graph
-from odevar.symbolic.symbol import Symbol
 
 # The column that stands for the observed value in `Density.arguments`. No text can spell it.
 VALUE = "the value ('y\")"

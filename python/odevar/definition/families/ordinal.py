@@ -13,10 +13,10 @@ import numpy as np
 from odevar.base.arrays import Floats
 from odevar.base.checks import finite_number, shown
 from odevar.definition.families.base import Family, Flags, Slots, normal_score_between
+from odevar.definition.symbolic.functions import ELEMENTWISE
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import Term, is_list
 from odevar.exceptions import InputError
-from odevar.symbolic.functions import ELEMENTWISE
-from odevar.symbolic.symbol import Symbol
 
 
 @dataclass(frozen=True)

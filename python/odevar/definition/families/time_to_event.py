@@ -7,10 +7,10 @@ import numpy as np
 
 from odevar.base.arrays import Floats
 from odevar.definition.families.base import LEAST_MEAN, Family, Flags, Slots
+from odevar.definition.symbolic.functions import expm1, maximum
+from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import Term
 from odevar.exceptions import InputError
-from odevar.symbolic.functions import expm1, maximum
-from odevar.symbolic.symbol import Symbol
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Problems and models from files: TOML, NONMEM records, SBML and PEtab."""

@@ -1,0 +1,168 @@
+"""The observable table: a family for each measured observable, and its overrides row by row."""
+
+import graphlib
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from odevar.definition.families import Family, Laplace, LogLaplace, LogNormal, Normal
+from odevar.definition.symbolic.symbol import Symbol
+from odevar.exceptions import InputError
+from odevar.readers.petab.expressions import ids_in
+from odevar.readers.petab.parameters import LOG_OF_BASE
+from odevar.readers.petab.scope import Scope
+from odevar.readers.petab.tables import NUMBER, Row
+
+_FAMILIES: dict[str, tuple[Callable[..., Family], ...]] = {
+    "normal": (Normal, LogNormal),
+    "laplace": (Laplace, LogLaplace),
+}
+_DISTRIBUTIONS = [f"{scale}{name}" for scale in ("", "log-", "log10-") for name in _FAMILIES]
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The families by column, and what each measurement's row must carry for them."""
+
+    families: dict[str, Family]
+    cells: list[dict[str, float | str]]  # for each measurement, by the data's column
+    define: dict[str, Symbol]  # the formulas that cells name
+
+
+def read_observation(
+    table: Mapping[str, Row], measurements: Sequence[Row], scope: Scope
+) -> Observation:
+    indices: dict[str, list[int]] = {}
+    for index, row in enumerate(measurements):
+        indices.setdefault(row.reference("observableId", table, "observable"), []).append(index)
+    observation = Observation({}, [{} for _ in measurements], {})
+    shared = _shared_formulas(table, indices, scope)
+    for name in filter(indices.__contains__, table):
+        row, rows = table[name], {index: measurements[index] for index in indices[name]}
+        local: dict[str, Symbol] = {}
+        for kind in ("observable", "noise"):
+            local |= _overrides(name, _placeholders(row, kind), kind, rows, scope, observation)
+        mean = _formula(row, "observableFormula", scope, local, shared)
+        spread = _formula(row, "noiseFormula", scope, local, shared | {name: mean})
+        observation.families[name] = _family(row, mean, spread, rows.values())
+    return observation
+
+
+def _formula(
+    row: Row, column: str, scope: Scope, local: Mapping[str, Symbol], others: Mapping[str, Symbol]
+) -> Symbol:
+    return scope.parse(row.text(column), row.place(column), local, others.get)
+
+
+def _shared_formulas(
+    table: Mapping[str, Row], measured: Iterable[str], scope: Scope
+) -> dict[str, Symbol]:
+    """The observables that other observables' formulas name."""
+
+    def named(name: str, column: str) -> list[str]:
+        words = ids_in(table[name].text(column))
+        return [word for word in words if word in table and not scope.knows(word)]
+
+    pending = [other for name in measured for other in named(name, "observableFormula")]
+    pending += [o for name in measured for o in named(name, "noiseFormula") if o != name]
+    uses: dict[str, list[str]] = {}
+    while pending:
+        if (name := pending.pop()) not in uses:
+            uses[name] = named(name, "observableFormula")
+            pending += uses[name]
+    try:
+        order = list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        circle = error.args[1]
+        cause = f"{circle[0]!r} is defined by itself: {' <- '.join(circle[:10])}."
+        raise table[circle[0]].mistake("observableFormula", cause) from None
+    formulas: dict[str, Symbol] = {}
+    for name in order:
+        if _placeholders(table[name], "observable"):
+            raise table[name].mistake(
+                "observableFormula",
+                f"{name!r} has placeholders, which only its own measurements fill, so another "
+                "observable cannot use it. Write its formula out there.",
+            )
+        formulas[name] = _formula(table[name], "observableFormula", scope, {}, formulas)
+    return formulas
+
+
+def _placeholders(row: Row, kind: str) -> list[str]:
+    """Format 2 lists them. In format 1 they are numbered, as in noiseParameter1_<id>."""
+    if listed := row.entries(f"{kind}Placeholders"):
+        return listed
+    pattern = re.compile(rf"{kind}Parameter([1-9][0-9]{{0,5}})_{row.text('observableId')}")
+    words = ids_in(f"{row.text('observableFormula')} {row.text('noiseFormula')}")
+    found = {int(match[1]): match[0] for match in map(pattern.fullmatch, words) if match}
+    if sorted(found) != list(range(1, len(found) + 1)):
+        raise InputError(
+            f"{row.place()}: the numbers of the {kind} parameters must run from 1 with no gap."
+        )
+    return [found[number] for number in sorted(found)]
+
+
+def _overrides(
+    observable: str,
+    placeholders: Sequence[str],
+    kind: str,
+    rows: Mapping[int, Row],
+    scope: Scope,
+    observation: Observation,
+) -> dict[str, Symbol]:
+    """Each placeholder's node: its one value, or a column of the data if rows differ."""
+    column = f"{kind}Parameters"
+    for row in rows.values():
+        if (count := len(row.entries(column))) != len(placeholders):
+            raise row.mistake(
+                column,
+                f"{observable!r} has {len(placeholders)} {kind} placeholder(s), and this cell has "
+                f"{count} value(s). Give one for each, divided by semicolons.",
+            )
+    nodes = {}
+    by_placeholder = zip(*(row.entries(column) for row in rows.values()), strict=True)
+    for placeholder, texts in zip(placeholders, by_placeholder, strict=True):
+        where = dict(zip(texts, rows.values(), strict=True))
+        if len(where) == 1:
+            nodes[placeholder] = scope.parse(texts[0], where[texts[0]].place(column))
+            continue
+        name = f"{placeholder} of {observable}"
+        nodes[placeholder] = scope.formulas.data(name)
+        cells = {text: _cell(text, row, column, scope, observation) for text, row in where.items()}
+        for index, text in zip(rows, texts, strict=True):
+            observation.cells[index][name] = cells[text]
+    return nodes
+
+
+def _cell(text: str, row: Row, column: str, scope: Scope, observation: Observation) -> float | str:
+    if NUMBER.fullmatch(text):
+        return row.number(column, text)
+    formula = scope.parse(text, row.place(column))
+    if text in scope.listed:
+        return f"({text})"  # A bare id such as total would be taken for a label of summary rows.
+    # A cell is read in our own language, so anything but a parameter gets a name.
+    name = f"_petab_override_{len(observation.define)}"
+    observation.define[name] = formula
+    return name
+
+
+def _family(row: Row, mean: Symbol, spread: Symbol, measurements: Iterable[Row]) -> Family:
+    scale, _, name = row.option("noiseDistribution", _DISTRIBUTIONS, "normal").rpartition("-")
+    scale = scale or row.option("observableTransformation", LOG_OF_BASE, "lin")
+    plain, logarithmic = _FAMILIES[name]
+    for measurement in measurements if scale != "lin" else ():
+        if (value := measurement.number("measurement")) <= 0:
+            raise measurement.mistake(
+                "measurement",
+                f"{row.text('observableId')!r} has noise on a log scale, so {value:g} is "
+                "impossible. Remove the row, or use noise on the linear scale.",
+            )
+    if (constant := spread.graph.value(spread.node)) is not None and not 0 < constant < math.inf:
+        raise row.mistake("noiseFormula", f"the noise must be positive, not {constant:g}.")
+    try:
+        if scale == "lin":
+            return plain(mean, spread)
+        return logarithmic(mean, spread * LOG_OF_BASE[scale])
+    except InputError as error:
+        raise row.mistake("observableFormula", str(error)) from None
