@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 import cases
+import figures
 import odevar as ov
 import references
 from our_problems import filter_problem
@@ -22,7 +23,8 @@ LEAST_SD = 0.01  # where the filter has next to no noise
 
 
 def compare(name, case, shapes, scales, verdict):
-    problem, particles = filter_problem(case), case.particles
+    """Returns each seed's speed-up."""
+    problem, particles, gains = filter_problem(case), case.particles, []
     for seed in SEEDS:
         clock, found = [time.process_time()], []
         for adaptive in (False, True):
@@ -40,22 +42,26 @@ def compare(name, case, shapes, scales, verdict):
         verdict.check_near(what, climbed.log_evidence, np.mean(plain), tolerance)
         verdict.check_near(what, climbed.log_evidence, best.log_evidence, tolerance)
         whole, quick = np.diff(clock)
+        gains.append(whole / quick)
         print(
             f"| {name} | {seed} | {len(found[1].to_frame())} of {found[0].log_evidence.size:,} "
             f"| {best.log_evidence - climbed.log_evidence:.2f} | {np.std(again, ddof=1):.2f} "
             f"| {whole / quick:.0f} |",
             flush=True,
         )
+    return gains
 
 
 def main():
     print("| problem | seed | filters | short of the best | the evidence's sd | speed-up |")
     print("|---|---|---|---|---|---|")
     verdict = Verdict()
-    compare("pendulum", cases.SEARCH, cases.SEARCH_SHAPES, cases.SEARCH_SCALES, verdict)
+    gains = compare("pendulum", cases.SEARCH, cases.SEARCH_SHAPES, cases.SEARCH_SCALES, verdict)
     known = replace(cases.FILTERS["fitzhugh_nagumo"], priors={}, particles=1000)
     grid = np.geomspace(1, 1000, 140), np.geomspace(1e-4, 3, 140)
-    compare("fitzhugh_nagumo", known, *grid, verdict)
+    gains += compare("fitzhugh_nagumo", known, *grid, verdict)
+    figure = f"{figures.span(gains, '.0f')} times as fast"
+    figures.record("performance", "`tune(adaptive=True)`", figure, "the whole grid", min(gains) < 1)
     return verdict.status()
 
 

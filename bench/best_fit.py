@@ -17,6 +17,7 @@ import sys
 
 import numpy as np
 
+import figures
 import harness
 import kept
 import published
@@ -82,10 +83,15 @@ def gap_to_amici(case, runs, options, verdict):
     return "; ".join([f"{gap:.0e}"] * int(lost < len(fits)) + [f"it fails at {lost}"] * bool(lost))
 
 
-def fit_row(case, runs, options, verdict):
+def gaps_to_best(case, runs):
+    """For each run, and whether it counts as reaching the best known."""
     gaps = np.array([run["best"] for run in runs]) - case.best_known
+    return gaps, (gaps >= -SUCCESS) & [not run["was_stopped"] for run in runs]
+
+
+def fit_row(case, runs, options, verdict):
+    gaps, reached = gaps_to_best(case, runs)
     seconds, allowed = np.array([run["seconds"] for run in runs]), allowed_seconds(case)
-    reached = (gaps >= -SUCCESS) & [not run["was_stopped"] for run in runs]
     in_time = reached & (seconds <= allowed)
     count = f"{in_time.sum()} of {len(runs)}"
     if allowed < HUGE_SECONDS:
@@ -99,6 +105,7 @@ def fit_row(case, runs, options, verdict):
 
 
 def rate_row(case, runs, options, verdict):
+    """Also the lead, and each side's successes."""
     level = case.best_known - NEAR
     job = {"job": "starts", "seconds": options.peer_seconds}
     job |= {"level": level, "enough": ENOUGH_SUCCESSES}
@@ -114,7 +121,41 @@ def rate_row(case, runs, options, verdict):
     bound = "" if theirs else "over "
     shown = verdict.marked(f"{bound}{lead:.3g}", lead >= earlier, f"{case.name}'s lead")
     counts = f"{ours:.3g}", f"{seconds:.3g}", str(theirs), f"{peer['seconds']:.0f}"
-    return line([case.name, *counts, shown, f"{earlier:.3g}"])
+    return line([case.name, *counts, shown, f"{earlier:.3g}"]), (lead, ours, theirs)
+
+
+def record_fits(results):
+    """The small problems share a row, and each large one has its own."""
+    small = [case for case in results if case.unknowns <= MOST_UNKNOWNS]
+    groups = {f"{c.name} ({c.unknowns} unknowns)": [c] for c in results if c not in small}
+    if small:
+        groups[f"up to {MOST_UNKNOWNS} unknowns"] = small
+    for title, cases in groups.items():
+        runs, hits, misses = [run for case in cases for run in results[case]], 0, ""
+        for case in cases:
+            gaps, reached = gaps_to_best(case, results[case])
+            hits += reached.sum()
+            if not reached.all():
+                whose = f"{case.name} {reached.sum()} of {len(gaps)}, " * (cases is small)
+                misses += f"; {whose}up to {-gaps.min():,.1f} short"
+        if stopped := sum(run["was_stopped"] for run in runs):
+            misses += f"; {stopped} stopped"
+        what, figure = f"Seeds that reach the best fit, {title}", f"{hits} of {len(runs)}{misses}"
+        figures.record("calibration", what, figure, "the best known", bool(misses))
+        figure = f"{figures.span([run['seconds'] for run in runs], ',.0f')} CPU s"
+        figure += f", on {len(cases)} published problems" * (cases is small)
+        figure += f"; {stopped} stopped" * bool(stopped)
+        figures.record("performance", f"`odevar optimize`, {title}", figure)
+
+
+def record_rates(rates):
+    if leads := [lead for lead, _, theirs in rates if theirs]:
+        figure = (
+            f"{figures.span(leads)} times, on the {len(leads)} of {len(rates)} problems where it "
+            f"has any; odevar has none on {sum(not ours for _, ours, _ in rates)}"
+        )
+        what = "Successful starts a second"
+        figures.record("performance", what, figure, "pyPESTO with Fides", min(leads) < 1)
 
 
 def parse_options():
@@ -127,7 +168,7 @@ def parse_options():
 
 
 def main():
-    options, verdict, results = parse_options(), Verdict(), {}
+    options, verdict, results, rates = parse_options(), Verdict(), {}, []
     cases = published.chosen(options.names, options.problems)
     print_header(FIT_HEADER)
     for case in (case for case in cases if options.names or case.unknowns <= MOST_UNKNOWNS):
@@ -141,9 +182,13 @@ def main():
         print_header(RATE_HEADER)
     for case in raced:
         try:
-            print(rate_row(case, results[case], options, verdict), flush=True)
+            row, rate = rate_row(case, results[case], options, verdict)
+            rates.append(rate)
+            print(row, flush=True)
         except harness.ContenderError as error:
             verdict.check(False, f"{case.name}: {error}")
+    record_fits(results)
+    record_rates(rates)
     verdict.print_misses()
     return verdict.status()
 

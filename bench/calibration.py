@@ -23,7 +23,7 @@ import numpy as np
 import kept
 import odevar as ov
 from calibration_cases import ACCURATE, CASES, Case
-from calibration_report import load, write_report
+from calibration_report import LEAST_COVERAGE, load, write_report
 from odevar.base.runtime.resources import thread_count
 from odevar.engine.engine import Engine
 from verdicts import Verdict
@@ -32,7 +32,6 @@ MODELS = ("none", "markov", "kalman", "rival")
 MARKOV_SHAPES = np.geomspace(2, 512, 5)
 # fit gives each of MarkovError's particles up to 512 inner ones where the step is far too coarse.
 MARKOV_PARTICLES, MARKOV_SETS = 256, 20
-LEAST_COVERAGE = 0.9  # at one truth, even an exact posterior need not cover 95%
 
 
 def seconds_per_solve(case: Case, solver: ov.Solver, error) -> float:

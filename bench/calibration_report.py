@@ -1,13 +1,16 @@
 """The calibration study's table and figure, from its stored fits."""
 
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+import figures
 from calibration_cases import CASES, Case
 
+LEAST_COVERAGE = 0.9  # at one truth, even an exact posterior need not cover 95%
 STYLES = {
     "none": ("NoError", "#d55e00"),
     "markov": ("MarkovError", "#e69f00"),
@@ -151,8 +154,47 @@ def figure(study: dict[str, dict[str, Cell]], path: Path) -> None:
     page.savefig(path, dpi=90)
 
 
+def record(study: dict[str, dict[str, Cell]]) -> None:
+    def cells_of(model: str) -> list[Cell]:
+        return [
+            cell
+            for each in study.values()
+            for key, cell in each.items()
+            if key.split()[-1] == model
+        ]
+
+    def covers(cells: list[Cell]) -> str:
+        return figures.span([cell.coverage for cell in cells], ".1%")
+
+    def add(what: str, figure: str, against: str, cells: list[Cell]) -> None:
+        is_miss = any(cell.coverage < LEAST_COVERAGE for cell in cells)
+        figures.record("calibration", f"Coverage{what}", figure, against, is_miss)
+
+    ours, plain = (study.get("pendulum", {}).get(f"euler 0.05 {m}") for m in ("kalman", "none"))
+    if ours and plain:
+        figure = f"{ours.coverage:.1%}, at {ours.width:.2f} times the exact width"
+        against = f"`NoError`: {plain.coverage:.1%}"
+        add(", the paper's pendulum under Euler's step of 0.05", figure, against, [ours])
+    if quiet := [cell for cell in cells_of("kalman") if cell.warned < 0.5]:
+        widest = max(cell.width for cell in quiet)
+        figure = (
+            f"{covers(quiet)} in {len(quiet)} cells, at up to {widest:.2f} times the exact width"
+        )
+        against = f"the exact solver: {covers(cells_of('exact'))}"
+        add(" under `KalmanError`, where most fits do not warn", figure, against, quiet)
+    if warned := [cell for cell in cells_of("kalman") if cell.warned >= 0.5]:
+        figure = f"{covers(warned)} in {len(warned)} cells"
+        add(" under `KalmanError`, where most fits warn", figure, "", warned)
+    for model in ("none", "markov", "rival"):
+        if cells := cells_of(model):
+            low = sum(cell.coverage < LEAST_COVERAGE for cell in cells)
+            figure = f"under {LEAST_COVERAGE:.0%} in {low} of {len(cells)} cells"
+            add(" under " + re.sub(r"\w+Error", r"`\g<0>`", STYLES[model][0]), figure, "", cells)
+
+
 def write_report(directory: Path) -> str:
     study = load(directory)
+    record(study)
     figure(study, directory / "calibration.png")
     (directory / "calibration.md").write_text(text := table(study))
     return text

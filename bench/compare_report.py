@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+import figures
 from verdicts import Verdict, line
 
 COLUMNS = ["contender", "median", "range (runs)", "compile", "memory", "speed-up", "answer"]
@@ -43,14 +44,35 @@ def section(title, columns, rows):
     return ["", f"### {title}", "", *map(line, [columns, ["---"] * len(columns), *rows])]
 
 
+def races(contest):
+    """For each peer that odevar should lead: our rate, the peer, its rate, the ratio's error."""
+    ours = [row for row in contest["rows"] if not row["peer"]]
+    for one, other in itertools.product(ours, (r for r in contest["rows"] if r.get("lead"))):
+        own, theirs = one["draws_a_second"], other["draws_a_second"]
+        error = own / theirs * np.hypot(one["relative_error"], other["relative_error"])
+        yield own, other, theirs, error
+
+
+def record(contest):
+    """Draws a second for a sampler, and otherwise the time beside the fastest peer that counts."""
+    rows = contest["rows"]
+    for own, other, theirs, error in races(contest):
+        what, peer = f"Draws a second, {contest['case']}", other["name"].partition(",")[0]
+        figure = f"{own / theirs:.3g} ± {error:.2g} times"
+        figures.record("performance", what, figure, peer, own < theirs)
+    peers = [row for row in rows if row["peer"] and row["counts"]]
+    for row in rows:
+        if peers and not row["peer"] and row["draws_a_second"] is None:
+            fastest = min(peers, key=lambda peer: peer["median"])["name"]
+            figure = f"{row['speedup']:.3g} times as fast" + "; wrong" * (not row["agrees"])
+            is_miss = row["speedup"] < 1 or not row["agrees"]
+            figures.record("performance", heading(contest), figure, fastest, is_miss)
+
+
 def rates(contests):
-    """odevar beside each peer that it should lead by a stated factor."""
     rows, verdict = [], Verdict()
     for contest in contests:
-        ours = [row for row in contest["rows"] if not row["peer"]]
-        for one, other in itertools.product(ours, (r for r in contest["rows"] if r.get("lead"))):
-            own, theirs = one["draws_a_second"], other["draws_a_second"]
-            error = own / theirs * np.hypot(one["relative_error"], other["relative_error"])
+        for own, other, theirs, error in races(contest):
             ratio = verdict.marked(
                 f"{own / theirs:.3g} ± {error:.2g}",
                 own / theirs >= other["lead"],
@@ -102,6 +124,8 @@ def plot(results):
 
 def write(results, directory):
     """Saves results.md and results.png, and returns the Markdown."""
+    for contest in results["contests"]:
+        record(contest)
     text = markdown(results)
     (directory / "results.md").write_text(text, encoding="utf-8")
     if any(contest["rows"] for contest in results["contests"]):

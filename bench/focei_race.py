@@ -17,6 +17,7 @@ import sys
 import time
 from pathlib import Path
 
+import figures
 import harness
 import kept
 import nonmem_models as models
@@ -78,6 +79,14 @@ def main():
         is_met = name != "odevar" or ratio >= WANTED_RATIO
         cells = [f"{run[key]:.2f}" for key in ("ofv", "first_seconds", "seconds")]
         print(line([name, *cells, verdict.marked(f"{ratio:.1f}", is_met, "10 times nlmixr2")]))
+    _, same, unaided = (peer["seconds"] / run["seconds"] for run in runs.values())
+    what, figure = (
+        "FOCEI on NONMEM's example 501",
+        f"{same:.1f} times as fast; {unaided:.1f} with no start",
+    )
+    figures.record(
+        "performance", what, figure, f"nlmixr2 {peer['version']}", min(same, unaided) < 1
+    )
     verdict.print_misses()
     return verdict.status()
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+import figures
 import kept
 import odevar as ov
 from verdicts import Verdict, line, print_header
@@ -113,7 +114,7 @@ def main():
     parser.add_argument("--records", type=int, default=100)
     parser.add_argument("--known", action="store_true", help="forecast at the true parameters")
     kept.add_options(parser)
-    options, verdict = parser.parse_args(), Verdict()
+    options, verdict, counts = parser.parse_args(), Verdict(), []
     print_header(["model", "records", *(f"held, {h} ahead" for h in HORIZONS), "warned"])
     for name, case in CASES.items():
         trials = [
@@ -127,10 +128,18 @@ def main():
         cells = []
         for horizon, held in zip(HORIZONS, np.sum([each for each, _ in trials], 0), strict=True):
             what = f"{name}, {horizon} ahead"
+            counts.append(held)
             verdict.check_coverage(what, held, len(trials), LEVEL)
             cells.append(verdict.marked(str(held), held >= LEAST_COVERAGE * len(trials), what))
         warned = sum(has_warned for _, has_warned in trials)
         print(line([name, str(len(trials)), *cells, str(warned)]), flush=True)
+    if not options.known:
+        scope = f"of {options.records}, over {len(CASES)} models and {len(HORIZONS)} horizons"
+        what, figure = (
+            "Coverage of forecasts of random dynamics",
+            f"{figures.span(counts, 'd')} {scope}",
+        )
+        figures.record("calibration", what, figure, is_miss=bool(verdict.missed))
     verdict.print_misses()
     return verdict.status()
 

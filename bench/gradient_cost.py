@@ -11,6 +11,7 @@ import sys
 import numpy as np
 
 import differences
+import figures
 import kept
 import odevar as ov
 import published
@@ -74,10 +75,21 @@ def row(case, found, verdict):
     return line([case.name, str(case.unknowns), *costs, way, error, found["along"]])
 
 
+def record(results):
+    costs = [slow / quick for found in results for quick, slow in found["seconds"].values()]
+    scope = f"on {len(results)} published problems"
+    figure = f"{figures.span(costs, '.1f')} times, {scope}"
+    figures.record("performance", "Time of a gradient", figure, "a likelihood")
+    error, excess = np.max([(found["error"], found["excess"]) for found in results], axis=0)
+    figure, is_miss = f"at most {error:.0e}, {scope}", not excess <= differences.TOLERANCE
+    what = "Relative error of a gradient"
+    figures.record("calibration", what, figure, "careful differences", is_miss)
+
+
 def main():
     parser = published.argument_parser(__doc__)
     kept.add_options(parser)
-    options, verdict, notes = parser.parse_args(), Verdict(), []
+    options, verdict, results, notes = parser.parse_args(), Verdict(), [], []
     print_header(HEADER)
     for case in published.chosen(options.names, options.problems):
         try:
@@ -88,10 +100,13 @@ def main():
         except (timing.TooSlowError, ov.InputError, ov.InferenceError) as error:
             verdict.check(False, f"{case.name}: {error}")
             continue
+        results.append(found)
         print(row(case, found, verdict), flush=True)
         notes += [f"\n{case.name}: {note}" for note in found["notes"]]
         notes += published.loss_notes(case.name, found)
     print(*notes, sep="\n", end="\n" * bool(notes))
+    if results:
+        record(results)
     verdict.print_misses()
     return verdict.status()
 

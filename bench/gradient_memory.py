@@ -9,6 +9,7 @@ import functools
 import sys
 
 import differences
+import figures
 import harness
 import kept
 from verdicts import Verdict, line, print_header
@@ -21,7 +22,7 @@ HEADER = ["problem", "unknowns", "MB for one set", "for 32", "by differences", "
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     kept.add_options(parser)
-    options, verdict = parser.parse_args(), Verdict()
+    options, verdict, peaks = parser.parse_args(), Verdict(), []
     print_header(HEADER)
     for title, unknowns in CASES:
         name, kind = f"{title} with {unknowns} unknowns", title.split()[-1]
@@ -31,6 +32,7 @@ def main():
         except harness.ContenderError as error:
             verdict.check(False, f"{name}: {error}")
             continue
+        peaks.append(max(found["megabytes"]))
         sizes = [
             verdict.marked(f"{size:.0f}", size < MOST_MEGABYTES, f"the memory of {name}")
             for size in found["megabytes"]
@@ -42,6 +44,9 @@ def main():
         )
         error = differences.judged(name, found, verdict)
         print(line([title, str(unknowns), *sizes, way, error]), flush=True)
+    if len(peaks) == len(CASES):
+        what = "Memory of gradients, for 2,000 states or 10,000 doses"
+        figures.record("performance", what, f"at most {max(peaks):.0f} MB")
     verdict.print_misses()
     return verdict.status()
 

@@ -12,6 +12,7 @@ from statistics import geometric_mean
 
 import numpy as np
 
+import figures
 import harness
 import kept
 import odevar as ov
@@ -110,6 +111,22 @@ def row(case, found, verdict):
     return line([name, found["method"], *costs, *times, ahead, alone, f"{gap:.0e}"])
 
 
+def record(results):
+    batch, alone = ([lead(found, kind) for found in results] for kind in ("a batch", "one set"))
+    slower = sum(each < 1 for each in alone)
+    figure = f"{geometric_mean(batch):.2g} times ({figures.span(batch)})"
+    figure += f", on {len(batch)} published problems"
+    figures.record(
+        "performance", "Likelihoods a second, in batches", figure, "AMICI", min(batch) < 1
+    )
+    figure = f"{geometric_mean(alone):.2g} times ({figures.span(alone, '.2g')})"
+    figure += f"; slower on {slower} of {len(alone)}"
+    figures.record("performance", "Likelihoods a second, one at a time", figure, "AMICI", slower)
+    most = max(default / named for found in results for default, named in found["seconds"].values())
+    figure = f"at most {most:.2f} times"
+    figures.record("performance", "Time of the default solver", figure, "the fastest named one")
+
+
 def main():
     parser = published.argument_parser(__doc__)
     kept.add_options(parser)
@@ -126,6 +143,7 @@ def main():
         notes += published.loss_notes(case.name, found)
         print(row(case, found, verdict), flush=True)
     if results:
+        record(results)
         mean, alone = (geometric_mean(lead(r, k) for r in results) for k in ("a batch", "one set"))
         shown = verdict.marked(f"{mean:.3g}", mean >= LEAST_MEAN_LEAD, "the mean lead")
         print(

@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 
 import cases
+import figures
 import odevar as ov
 import references
 from harness import BENCH, BUILD
@@ -92,13 +93,13 @@ def seconds(work, check) -> float:
     return took
 
 
-def ratio(first, second, repeats: int = 7, least: float = 0) -> str:
-    """Of two functions that return seconds, run in turns so that noise hits both."""
+def ratio(first, second, repeats: int = 7, least: float = 0) -> tuple[float, str]:
+    """With its cells. The two return seconds, and run in turns so that noise hits both."""
     pairs = np.array([(first(), second()) for _ in range(repeats)])
     low, middle, high = np.percentile(pairs[:, 0] / pairs[:, 1], [0, 50, 100])
     times = " | ".join(f"{value:.3g} s" for value in np.median(pairs, axis=0))
     marked = VERDICT.marked(f"{middle:.2f}", middle >= least, f"a ratio of {least}")
-    return f"{times} | {marked} ({low:.2f} to {high:.2f})"
+    return middle, f"{times} | {marked} ({low:.2f} to {high:.2f})"
 
 
 def table(header: str, rows: list[str]) -> str:
@@ -107,16 +108,19 @@ def table(header: str, rows: list[str]) -> str:
 
 
 def hardware() -> str:
-    rows = []
+    rows, costs = [], []
     for name in cases.FILTERS:
         for each in reversed(instruction_sets()):
             whole = standalone_filter(name, instruction_set=each)
             bare = standalone("--problem", name, "--bare", instruction_set=each)
             ours, least = whole["ns_per_particle_step"], bare["ns_per_particle_step"]
             share = whole["serial_share"]
+            costs.append(ours / least)
             rows.append(
                 f"{name} | {each} | {ours:.1f} | {least:.1f} | {ours / least:.2f} | {share:.2%}"
             )
+    figure = f"{figures.span(costs, '.2f')} times, by problem and instruction set"
+    figures.record("performance", "Time of the paper's filter", figure, "a bare loop")
     return table(
         "problem | instruction set | filter, ns | bare loop, ns | ratio | serial share", rows
     )
@@ -132,13 +136,16 @@ def filter_seconds(name: str, threads: int):
 
 
 def tape() -> str:
-    rows = []
+    found = {}
     for name in cases.FILTERS:
 
         def functor(name=name):
             return standalone_filter(name, "--repeats", 1)["seconds"]
 
-        rows.append(f"{name} | {ratio(filter_seconds(name, 1), functor)}")
+        found[name] = ratio(filter_seconds(name, 1), functor)
+    figure = f"{figures.span([cost for cost, _ in found.values()], '.2f')} times"
+    figures.record("performance", "Time of a Python model", figure, "a C++ functor")
+    rows = [f"{name} | {cells}" for name, (_, cells) in found.items()]
     return table("problem | Python model | C++ functor | ratio (range)", rows)
 
 
@@ -150,7 +157,12 @@ def threads() -> str:
         lambda: seconds(lambda: ov.tune(search, *grid, seed=1, threads=n), check_search)
     )
     work |= {f"fit, {case}": fit_seconds(case) for case in ("lynx_hare", "ring_40", "ring_100")}
-    rows = [f"{name} | {ratio(of(1), of(2), least=TWO_THREADS)}" for name, of in work.items()]
+    found = {name: ratio(of(1), of(2), least=TWO_THREADS) for name, of in work.items()}
+    for what, is_fit in (("filter and search", False), ("`fit`", True)):
+        gains = [gain for name, (gain, _) in found.items() if name.startswith("fit,") == is_fit]
+        figure = f"{figures.span(gains, '.2f')} times as fast"
+        figures.record("performance", f"Two threads, {what}", figure, "one")
+    rows = [f"{name} | {cells}" for name, (_, cells) in found.items()]
     return table("work | 1 thread | 2 threads | speed-up (range)", rows)
 
 
@@ -184,6 +196,9 @@ def growth() -> str:
         f"{m0:.0f} to {m1:.0f} MB | {m1 / m0:.1f}"
         for title, ((t0, m0), (t1, m1)) in pairs.items()
     ]
+    slower, larger = np.max([np.divide(large, small) for small, large in pairs.values()], axis=0)
+    figure = f"at most {slower:.1f} times the time, and {larger:.1f} the memory"
+    figures.record("performance", "Ten times the particles, steps, rows or states", figure)
     return table("ten times the size | time | ratio | memory | ratio", rows)
 
 
@@ -195,7 +210,7 @@ def imports() -> str:
         return lambda: output_of(sys.executable, "-c", timed)
 
     rows = [
-        f"`{statement}` | {ratio(importing(statement), importing('import numpy'), 15)}"
+        f"`{statement}` | {ratio(importing(statement), importing('import numpy'), 15)[1]}"
         for statement in ("import odevar", "from odevar import Problem, fit")
     ]
     return table("statement | time | `import numpy` | ratio (range)", rows)

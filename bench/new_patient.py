@@ -18,6 +18,7 @@ from pathlib import Path
 
 import numpy as np
 
+import figures
 import odevar as ov
 from verdicts import Verdict, line, print_header
 
@@ -84,6 +85,10 @@ def main():
         low, high = np.moveaxis(found, 2, 0)
         shares = np.mean((low <= truths) & (truths <= high), axis=0)
         widths = np.mean(high - low, axis=0) / np.diff(anyone)[:, 0]
+        if source != "truth":
+            what = f"A new patient's {LEVEL:.0%} intervals, after `{source}`"
+            figure = f"{figures.span(shares, '.1%')} of {len(truths)}"
+            figures.record("calibration", what, figure, is_miss=min(shares) < ALLOWED[0])
         for target, share, width in zip(TARGETS, shares, widths, strict=True):
             is_met = ALLOWED[0] <= share <= ALLOWED[1]
             covers = verdict.marked(f"{share:.1%}", is_met, f"{source}, {target}")

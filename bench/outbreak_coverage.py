@@ -13,6 +13,7 @@ import warnings
 import numpy as np
 from scipy import stats
 
+import figures
 import kept
 import odevar as ov
 from verdicts import Verdict, line, print_header
@@ -47,7 +48,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--outbreaks", type=int, default=40)
     kept.add_options(parser)
-    options, verdict = parser.parse_args(), Verdict()
+    options, verdict, held = parser.parse_args(), Verdict(), {}
     warnings.simplefilter("ignore", ov.InferenceWarning)
     records = list(zip(range(options.outbreaks), outbreaks(), strict=False))
     print_header(["fitted as", "hold R0", "median width", "warn", "median CPU s"])
@@ -62,7 +63,10 @@ def main():
         if way == "jumps":
             verdict.check_coverage(way, covered, len(low), 0.95)
         cells = [f"{np.median(high - low):.2f}", f"{warned.sum():.0f}", f"{np.median(seconds):.2g}"]
-        print(line([way, f"{covered} of {len(low)}", *cells]), flush=True)
+        held[way] = f"{covered} of {len(low)}"
+        print(line([way, held[way], *cells]), flush=True)
+    what, against = "Coverage of R0 in small outbreaks", f"as an ODE: {held['ODE']}"
+    figures.record("calibration", what, held["jumps"], against, bool(verdict.wrong))
     return verdict.status()
 
 

@@ -26,6 +26,7 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
+import figures
 import kept
 import odevar as ov
 from harness import interpreter
@@ -143,6 +144,9 @@ def race(options):
         cell = VERDICT.marked(
             f"{ratio:.1f}", ratio >= LEADS[case], f"{LEADS[case]} times on {case}"
         )
+        figure = f"{ratio:.3g} times; {ours['seconds']:.3g} s a fit"
+        against = f"NumPyro, with {other:.0f} effective draws"
+        figures.record("performance", f"Draws a second, {case}", figure, against, ratio < 1)
         print(
             f"{case}: odevar has {ours['effective']:.0f} effective draws in "
             f"{ours['seconds']:.1f} s; NUTS {other:.0f} in {compiling:.1f} + {warming:.1f} + "
@@ -192,6 +196,8 @@ def scaling(options):
     limit = f"at most {MOST_GROWTH * size:g} times the time"
     cost = VERDICT.marked(f"{seconds:.1f}", seconds <= MOST_GROWTH * size, limit)
     print(f"{size:g} times the subjects take {cost} times as long, and {memory:.1f} the memory.")
+    what, fewest = f"{options.subjects[-1]:,} subjects", f"{options.subjects[0]:,}"
+    figures.record("performance", what, f"{seconds:.1f} times the time", fewest)
     VERDICT.print_misses()
 
 
@@ -220,7 +226,7 @@ def signals(options):
 
 def ranks(options):
     """Simulation-based calibration (Talts et al. 2018), with six subjects."""
-    rng, found, warned = np.random.default_rng(1), [], 0
+    rng, found, warned, p_values = np.random.default_rng(1), [], 0, []
     warnings.simplefilter("ignore", ov.InferenceWarning)
     for _ in range(options.fits):
         truth = {name: prior.rvs(random_state=rng) for name, (_, prior) in PRIORS.items()}
@@ -232,10 +238,13 @@ def ranks(options):
         warned += bool(result.diagnostics["warnings"])
     for name, column in zip(truth, np.transpose(found), strict=True):
         counts = np.histogram(column, BINS, (0, RANKED_DRAWS + 1))[0]
-        p = stats.chisquare(counts).pvalue
+        p_values.append(p := stats.chisquare(counts).pvalue)
         print(f"{name:>9}", *(f"{n:3d}" for n in counts), f" p = {p:.3f}")
         VERDICT.check(p > FALSE_ALARM, f"the ranks of {name} are not uniform")
     print(f"{warned} of {options.fits} fits warned.")
+    figure = f"p from {figures.span(p_values, '.2g')}, in {options.fits} fits; {warned} warn"
+    what = "Ranks of the truth, a population"
+    figures.record("calibration", what, figure, "uniform ranks", bool(VERDICT.wrong))
 
 
 def main():

@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
+import figures
 import odevar as ov
 from verdicts import Verdict
 
@@ -175,16 +176,27 @@ def main() -> str | int:
     for name in options.case or CASES:
         paths[name].write_text(json.dumps(measure(CASES[name], verdict)))
     studies = {name: json.loads(path.read_text()) for name, path in paths.items() if path.exists()}
+    least = {model: [] for model in MODELS}
     for name, rows in studies.items():
         print(CASES[name].title)
         for model in MODELS:
             right = [row for row in rows if row["model"] == model and row["error"] < RIGHT]
             best = min(right, key=lambda row: row["seconds"], default=None)
+            least[model].append(best["seconds"] if best else np.inf)
             verdict.check(best or model == "MarkovError", f"{name}: {model} is never right")
             print(
                 f"  {model}:",
                 f"{1e3 * best['seconds']:.3g} ms, {best['solver']}" if best else "never right",
             )
+    for model in ("KalmanError", "MarkovError"):
+        costs = np.divide(least[model], least["NoError"])
+        what, against = (
+            f"Time of a right likelihood under `{model}`",
+            "`NoError`, with a finer solver",
+        )
+        figures.record(
+            "performance", what, f"{figures.span(costs, '.2g')} times", against, max(costs) > 1
+        )
     draw(studies, options.out / "regimes.png")
     return verdict.status()
 

@@ -12,6 +12,7 @@ import warnings
 import numpy as np
 from scipy import stats
 
+import figures
 import odevar as ov
 from verdicts import FALSE_ALARM
 
@@ -63,8 +64,12 @@ def main():
         histogram, _ = np.histogram([ranks[name] for ranks, _ in fits], BINS, (0, RANKED_DRAWS + 1))
         p_values.append(stats.chisquare(histogram).pvalue)
         print(f"{name:>15}", *(f"{count:4d}" for count in histogram), f"  p = {p_values[-1]:.3f}")
-    print(f"{sum(warned for _, warned in fits)} of {options.fits} fits warned.")
-    return 0 if min(p_values) > FALSE_ALARM else 1
+    warned, is_uniform = sum(warned for _, warned in fits), min(p_values) > FALSE_ALARM
+    print(f"{warned} of {options.fits} fits warned.")
+    figure = f"p from {figures.span(p_values, '.2g')}, in {options.fits} fits; {warned} warn"
+    what = "Ranks of the truth, logistic growth"
+    figures.record("calibration", what, figure, "uniform ranks", not is_uniform)
+    return 0 if is_uniform else 1
 
 
 if __name__ == "__main__":
