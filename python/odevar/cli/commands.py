@@ -170,12 +170,16 @@ def tune(
     particles: _Particles = None,
     mpi: _Mpi = False,
     resume: _Resume = False,
+    shard: Annotated[
+        str | None, typer.Option(metavar="K/N", help="Do only part K of N, as one job of an array.")
+    ] = None,
+    merge: Annotated[bool, typer.Option("--merge", help="Join the finished shards.")] = False,
 ) -> None:
     """Choose the Markov error model's shape and scale."""
     from odevar.cli.jobs import Job, run_tune
 
-    folder = _folder(out, problem, data, "tune")
-    Job(problem, data, folder, seed, threads, particles, resume).run(run_tune, mpi)
+    job = Job(problem, data, _folder(out, problem, data, "tune"), seed, threads, particles, resume)
+    job.run(lambda job, executor: run_tune(job, executor, shard, merge), mpi)
 
 
 @app.command()

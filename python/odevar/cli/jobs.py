@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import shlex
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -46,6 +47,8 @@ class Job:
         output.prepare(self.out, [*files, checkpoint.name])
         if not self.resume:
             checkpoint.unlink(missing_ok=True)
+        elif checkpoint.exists():
+            terminal.say(f"Going on from {checkpoint}")
         arguments = {"seed": self.seed, "threads": self.threads, "checkpoint": checkpoint}
         try:
             yield arguments | ({} if self.particles is None else {"particles": self.particles})
@@ -121,17 +124,22 @@ def print_warnings(doubts: Sequence[str]) -> None:
         terminal.complain(f"Warning: {doubt}")
 
 
-def run_tune(job: Job, executor: Executor | None) -> None:
+def run_tune(job: Job, executor: Executor | None, shard: str | None, merge: bool) -> None:
+    if shard is not None and merge:
+        raise ov.InputError("--merge joins the shards once all have ended, so leave out --shard.")
     read = read_problem_file(job.problem, job.data)
     if read.problem.solver is None or read.problem.solver.step is None:
         raise ov.InputError(
             f"{job.problem}, [solver]: a shape and a scale belong to one step size, so tune needs "
             'one. Add this table with, say, method = "euler" and step = 0.05.'
         )
+    if shard is not None:
+        return _run_shard(job, shard, read.problem, {"executor": executor, **read.tune})
     files = ("search.csv", "search.png")
+    options = {"executor": executor, "merge": _shards_in(job.out) if merge else None, **read.tune}
     with job.started("tune", files) as arguments:
         with warnings.catch_warnings(action="ignore", category=ov.InferenceWarning):
-            search = ov.tune(read.problem, executor=executor, **(read.tune | arguments))
+            search = ov.tune(read.problem, **(options | arguments))
         best = search.best
         terminal.say(
             f"{search.top(10)}\n\n{search.particles:,} particles, seed {search.seed}. The best "
@@ -146,6 +154,27 @@ def run_tune(job: Job, executor: Executor | None) -> None:
         contents = table, output.png(search.plot())
         output.write_together(job.out, dict(zip(files, contents, strict=True)))
     output.announce(job.out, files)
+
+
+def _run_shard(job: Job, shard: str, problem: ov.Problem, options: dict[str, Any]) -> None:
+    if not (match := re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", shard)):
+        raise ov.InputError(f"--shard needs two whole numbers, as in 3/10, not {shard!r}.")
+    number, total = map(int, match.groups())
+    with job.started(f"tune.{number}-of-{total}", ()) as arguments:
+        ov.tune(problem, shard=(number, total), **(options | arguments))
+    terminal.say(
+        f"Shard {number} of {total} is in {arguments['checkpoint']}. When all have ended, run the "
+        "same command with --merge in place of --shard."
+    )
+
+
+def _shards_in(folder: Path) -> list[Path]:
+    if not (paths := sorted(folder.glob("tune.*-of-*.checkpoint"))):
+        raise ov.InputError(
+            f"--merge: {folder} holds no shard. Run each with --shard K/N first, and give all "
+            "the same --out and --data."
+        )
+    return paths
 
 
 def _table(error: ov.MarkovError) -> str:

@@ -3,7 +3,8 @@
 import dataclasses
 import hashlib
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,7 @@ from odevar.engine.diagnostics.filter_checks import search_warnings
 from odevar.engine.engine import Engine
 from odevar.engine.samplers.filter_runs import filter_spec, run_filter
 from odevar.engine.samplers.grid import Filters, Grid, describe_loss, filters_for
+from odevar.engine.samplers.shards import checked_shard, merged
 from odevar.engine.unknowns import check_error
 from odevar.exceptions import InferenceWarning, InputError
 from odevar.results.search import Search
@@ -44,6 +46,8 @@ def tune(
     progress: bool | None = None,
     executor: "Executor | None" = None,
     checkpoint: PathLike | None = None,
+    shard: tuple[int, int] | None = None,
+    merge: Iterable[PathLike] | None = None,
 ) -> Search:
     """The marginal likelihood of MarkovError at every `shape` with every `scale`.
 
@@ -64,6 +68,8 @@ def tune(
         progress: Whether to show a bar. None shows one in a terminal.
         executor: A `concurrent.futures.Executor` that shares out the grid.
         checkpoint: A file that keeps the finished points, and is resumed if it exists.
+        shard: (k, n) fills only the k-th of n parts of the grid, counted from 1. The rest is NaN.
+        merge: The checkpoints of all the shards, which give the whole search.
 
     Returns:
         An `ov.Search`. Its `.log_evidence` is (shapes, scales), with -inf where every particle is
@@ -90,6 +96,11 @@ def tune(
     if not isinstance(adaptive, bool | np.bool_):
         raise InputError(f"tune: adaptive must be True or False, but is {adaptive!r}.")
     call |= {"adaptive": True} if adaptive else {}
+    if int(adaptive) + (shard is not None) + (merge is not None) > 1:
+        raise InputError(
+            "tune: adaptive, shard and merge exclude each other. An adaptive search chooses each "
+            "point by the earlier ones, so share it out with an executor or MPI."
+        )
     engine = Engine(problem.spec, thread_count(threads))
     # The scales of a shape share their draws only when the parameters are fixed.
     grid = Grid(shapes, scales, width=1 if problem.priors or adaptive else scales.shape[1])
@@ -97,18 +108,31 @@ def tune(
     def filters_with(seed: int) -> Filters:
         return filters_for(problem, engine, error.spec(), dataclasses.replace(settings, seed=seed))
 
+    def identity() -> dict[str, Any]:
+        return {"problem": problem.fingerprint(), **call}
+
+    own = None if shard is None else checked_shard(shard, len(grid.values), seed)
+    if merge is not None:
+        grid.values, seed = merged(merge, grid.values.shape, seed, identity)
     saved, seed = open_checkpoint(
         checkpoint,
         "tune",
         seed,
-        lambda: {"problem": problem.fingerprint(), **call},
+        identity,
         lambda seed, states: grid.is_source_of(filters_with(seed), engine.threads, states),
     )
     filters = filters_with(seed)
     with saved, progress_bar("Searching", progress) as show:
-        grid.fill(filters, cluster, engine.threads, saved, show, adaptive)
+        if own:
+            own.note_in(saved)
+        if merge is not None:
+            grid.record_in(saved)
+        part = own.rows() if own else slice(None)
+        grid.fill(filters, cluster, engine.threads, saved, show, adaptive, part)
     values = grid.values.reshape(scales.shape)
     search = Search(shapes, given, values, settings.particles, seed, error)
+    if own:  # Its best point is of no account, so the merge does the checks.
+        return dataclasses.replace(search, _loss="That is within this shard.")
     if not np.isfinite(values).any():
         loss = describe_loss(problem, engine, filters, shapes, scales)
         return dataclasses.replace(search, _loss=loss)

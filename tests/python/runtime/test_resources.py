@@ -96,6 +96,25 @@ def test_the_default_thread_count_is_the_least_allowed(monkeypatch, quota, varia
     assert resources.thread_count(20) == 20
 
 
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({"SLURM_CPUS_PER_TASK": "3", "SLURM_CPUS_ON_NODE": "6", "SLURM_GTIDS": "0"}, 3),
+        ({"SLURM_CPUS_PER_TASK": "3", "OMP_NUM_THREADS": "2"}, 2),
+        ({"SLURM_CPUS_PER_TASK": "3", "OMP_NUM_THREADS": "8"}, 3),
+        ({"SLURM_CPUS_ON_NODE": "6", "SLURM_GTIDS": "0"}, 6),
+        ({"SLURM_CPUS_ON_NODE": "6", "SLURM_GTIDS": "3,4,5"}, 2),
+        ({"SLURM_CPUS_ON_NODE": "1", "SLURM_GTIDS": "0,1"}, 1),
+        ({"SLURM_CPUS_ON_NODE": "64"}, 12),
+    ],
+)
+def test_threads_keep_to_slurms_allocation(monkeypatch, variables, expected):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: set(range(12)), raising=False)
+    monkeypatch.setattr(resources, "_cpu_quota", lambda: math.inf)
+    with mock.patch.dict(os.environ, variables, clear=True):
+        assert resources.thread_count(None) == expected
+
+
 BOUND = """
 import os
 cores = os.sched_getaffinity(0)

@@ -9,9 +9,11 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from types import FrameType
 from typing import Any, Self, TypeVar
 
+from odevar.base.checks import shown
 from odevar.base.runtime.checkpoint_file import State, read_checkpoint, write_checkpoint
 from odevar.base.runtime.files import PathLike, check_writable, remove_leftovers
 from odevar.base.runtime.seeds import Seed, checked_seed
@@ -145,6 +147,23 @@ def open_checkpoint(
     return Checkpoint(target, call, states), chosen
 
 
+def read_only_checkpoint(
+    path: PathLike, method: str, seed: Seed, settings: Mapping[str, Any]
+) -> tuple[Checkpoint, int]:
+    """Like `open_checkpoint`, for a file that another process may still be writing."""
+    if not isinstance(path, str | os.PathLike) or not os.path.isfile(os.path.expanduser(path)):
+        raise InputError(f"There is no checkpoint at {shown(path)}.")
+    _, stored, states = read_checkpoint(Path(path).expanduser())
+    chosen = checked_seed(stored.get("seed", 0) if seed is None else seed)
+    call = json.loads(json.dumps({"method": method, **settings, "seed": chosen}))
+    if change := _change(stored, call):
+        raise InputError(
+            f"The checkpoint {path} is of another run, as {change}. Give every run the same "
+            "problem and options, or remove that file."
+        )
+    return Checkpoint(path, call, states), chosen
+
+
 def label_of(**parts: Any) -> str:
     """Names a state. Fields at their defaults are left out, so a new field changes no label."""
 
@@ -156,13 +175,17 @@ def label_of(**parts: Any) -> str:
 
 
 def _check_same(path: PathLike, stored: Mapping[str, Any], call: Mapping[str, Any]) -> None:
+    if change := _change(stored, call):
+        raise InputError(f"The checkpoint {path} cannot be resumed, as {change}. {_WAY_OUT}")
+
+
+def _change(stored: Mapping[str, Any], call: Mapping[str, Any]) -> str | None:
     for name, value in call.items():
         if stored.get(name) == value:
             continue
         if name == "problem":
-            change = "the problem has changed (its model, data, priors or solver)"
-        elif len(values := f"it was {stored.get(name)}, and is now {value}") < 240:
-            change = f"'{name}' has changed: {values}"
-        else:
-            change = f"'{name}' has changed"
-        raise InputError(f"The checkpoint {path} cannot be resumed, as {change}. {_WAY_OUT}")
+            return "the problem has changed (its model, data, priors or solver)"
+        if len(values := f"it was {stored.get(name)}, and is now {value}") < 240:
+            return f"'{name}' has changed: {values}"
+        return f"'{name}' has changed"
+    return None

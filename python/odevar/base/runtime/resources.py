@@ -15,20 +15,33 @@ _BINDING_VARIABLES = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY")
 
 
 def thread_count(threads: int | None) -> int:
-    """By default, the least that affinity, a control group and OMP_NUM_THREADS allow."""
+    """By default, the least that affinity, a control group, Slurm and OMP_NUM_THREADS allow."""
     if threads is not None:
         return positive_integer(threads, "threads", maximum=MAX_THREADS)
     affinity = getattr(os, "sched_getaffinity", None)  # macOS has none
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     if any(name in os.environ for name in _BINDING_VARIABLES):
         cores = placed_cores() or cores
-    return math.ceil(min(cores, _cpu_quota(), requested_threads() or MAX_THREADS, MAX_THREADS))
+    limits = cores, _cpu_quota(), requested_threads(), _share_of_node(), MAX_THREADS
+    return math.ceil(min(filter(None, limits)))
 
 
 def requested_threads() -> int | None:
-    """OMP_NUM_THREADS, which may list a number for each level of nesting."""
-    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return int(outermost) or None if outermost.isdecimal() else None
+    """What was asked for each process, of OpenMP or of Slurm."""
+    counts = map(_count, ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"))
+    return min(filter(None, counts), default=None)
+
+
+def _share_of_node() -> int | None:
+    """Slurm's CPUs on this node, over its tasks here. Not every cluster confines a job to them."""
+    tasks = os.environ.get("SLURM_GTIDS", "").count(",") + 1
+    return max(cpus // tasks, 1) if (cpus := _count("SLURM_CPUS_ON_NODE")) else None
+
+
+def _count(variable: str) -> int | None:
+    """OMP_NUM_THREADS may list a number for each level of nesting."""
+    first = os.environ.get(variable, "").partition(",")[0].strip()
+    return int(first) or None if first.isdecimal() else None
 
 
 def memory_limit() -> int:

@@ -65,11 +65,15 @@ class Grid:
         checkpoint: Checkpoint,
         show: Callable[[float], None],
         adaptive: bool = False,
+        part: slice = slice(None),
     ) -> None:
-        """An `adaptive` search needs a width of 1, and leaves most points NaN."""
+        """An `adaptive` search needs a width of 1, and leaves most points NaN.
+
+        Any other fills the rows in `part`.
+        """
         checkpoint.restore("grid", self._resume)
-        count = len(self.values)
-        total = filters_to_climb(count) if adaptive else count
+        own = np.arange(len(self.values), dtype=np.int32)[part]
+        total = filters_to_climb(own.size) if adaptive else own.size
 
         def evaluate(wanted: Integers) -> Floats:
             with contextlib.closing(self._evaluated(wanted, filters, cluster, threads)) as batches:
@@ -77,14 +81,17 @@ class Grid:
                     self.values[rows] = values
                     # Points that lose their particles early are quick, so batches grow gradually.
                     self._rows_in_time = rows.size * min(_BATCH_SECONDS / max(seconds, 1e-6), 3)
-                    checkpoint.record("grid", {"log_evidence": self.values.reshape(-1)})
-                    show(np.count_nonzero(~np.isnan(self.values[:, 0])) / total)
+                    self.record_in(checkpoint)
+                    show(np.count_nonzero(~np.isnan(self.values[part, 0])) / total)
             return np.asarray(self.values[wanted, 0])
 
         if adaptive:
             climb(self._shapes, self._scales[:, 0], evaluate)
         else:
-            evaluate(np.arange(count, dtype=np.int32))
+            evaluate(own)
+
+    def record_in(self, checkpoint: Checkpoint) -> None:
+        checkpoint.record("grid", {"log_evidence": self.values.reshape(-1)})
 
     def is_source_of(self, filters: Filters, threads: int, states: Mapping[str, State]) -> bool:
         """Whether a checkpoint's best point has the same value here."""
