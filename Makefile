@@ -22,7 +22,8 @@ export PATH := $(abspath $(BIN)):$(PATH)
 
 # Packages download while the core compiles, and the C++ tests run beside the Python ones.
 MAKEFLAGS += --jobs=2
-.PHONY: demo test test-cpp test-python test-floors lint bench calibration sbml-suite petab-suite solver-check configure native all clean
+.PHONY: demo test test-cpp test-python test-floors test-gcc8 test-clang test-arm test-slurm lint bench \
+  compile-times calibration sbml-suite petab-suite solver-check configure native all clean
 
 demo: native $(VENV)/.odevar
 	$(BIN)/odevar demo
@@ -50,6 +51,38 @@ test-floors: all
 	$(FLOORS)/bin/python -m pip install --quiet --no-compile -r $(FLOORS)/pins.txt --group test 'pyarrow<18'
 	PYTHONPATH="$(abspath python)" $(FLOORS)/bin/python -m pytest -W ignore::DeprecationWarning $(FLOOR_TESTS)
 
+# The C++ tests with another compiler, in build/NAME. The sanitizers are left to `make test`.
+define test_with
+$(BIN)/cmake -S . -B build/$(1) -G Ninja --log-level=WARNING -DODEVAR_TESTS=ON \
+  -DPython_EXECUTABLE="$(abspath $(BIN))/python" -DCMAKE_COMPILE_WARNING_AS_ERROR=ON $(2)
+$(BIN)/cmake --build build/$(1) --parallel $(JOBS)
+$(BIN)/ctest --test-dir build/$(1) --verbose --parallel $(JOBS) --exclude-regex sanitized
+endef
+
+# RHEL 8's compiler. Unless GCC8 names one, micromamba fetches conda-forge's.
+FETCHED_GCC8 := $(abspath build/gcc8-tools/bin/x86_64-conda-linux-gnu-g++)
+GCC8 ?= $(FETCHED_GCC8)
+test-gcc8: $(VENV)/.build-tools $(filter $(FETCHED_GCC8),$(GCC8))
+	$(call test_with,gcc8,-DCMAKE_CXX_COMPILER=$(GCC8))
+
+$(FETCHED_GCC8):
+	micromamba create --quiet --yes --prefix $(abspath build/gcc8-tools) --channel conda-forge gxx_linux-64=8.5
+
+# On Debian: apt install clang libomp-dev
+CLANG ?= clang++
+test-clang: $(VENV)/.build-tools
+	$(call test_with,clang,-DCMAKE_CXX_COMPILER=$(CLANG))
+
+# On Debian: apt install g++-aarch64-linux-gnu qemu-user
+test-arm: $(VENV)/.build-tools
+	$(call test_with,arm,--toolchain $(abspath tests/machines/aarch64.cmake))
+	aarch64-linux-gnu-objdump --disassemble --demangle --no-show-raw-insn build/arm/odevar-bench \
+	  | awk -f tests/machines/neon.awk
+
+# As root. On Debian: apt install slurmctld slurmd slurm-client munge iproute2
+test-slurm: native $(VENV)/.development
+	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests/machines/test_slurm.py
+
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -67,6 +100,9 @@ bench: all $(VENV)/.development
 	  printf '\n## %s\n\n' "$$bench"; set -- $$bench; script=bench/$$1.py; shift; \
 	  $(BIN)/python $$script "$$@" || failed="$$failed $$script"; \
 	done; test -z "$$failed" || { echo "Failed:$$failed" >&2; exit 1; }
+
+compile-times: $(VENV)/.development
+	$(BIN)/python bench/compile_times.py
 
 solver-check: native $(VENV)/.development
 	RANDOM_RATES=10000 $(PYTEST) -rP tests/python/simulation/test_hard_solves.py -k random_rate
@@ -95,7 +131,7 @@ all: configure
 	$(INSTALL)
 
 # Only the modules that this processor loads. One build directory takes one build at a time.
-ifeq ($(filter all test% bench,$(MAKECMDGOALS)),)
+ifeq ($(filter all test test-cpp test-python test-floors bench,$(MAKECMDGOALS)),)
 native: configure
 	$(COMPILE) --target python-native
 	$(INSTALL)

@@ -1,4 +1,4 @@
-"""Measures what an executor costs, and prints the tables of docs/cluster.md.
+"""Measures what an executor costs, in the terms of docs/cluster.md.
 
 python bench/cluster.py
 
