@@ -1,7 +1,5 @@
 """Careful differences of the log-likelihood, by which a gradient is judged."""
 
-import copy
-
 import numpy as np
 
 import odevar as ov
@@ -34,8 +32,7 @@ def compared(problem, point, gradient, directions, solver=TIGHT):
 
 def compared_at(steps, solver, problem, point, gradient, directions):
     """Richardson's rule on two pairs of central differences gives two values, and so a doubt."""
-    tight = copy.copy(problem)  # `replace` would lower the problem again
-    tight.solver = solver
+    tight = problem.replace(solver=solver)
     values = np.array([np.ravel(value)[0] for value in point.values()])
     moves = directions * np.where(values == 0, SCALE_AT_ZERO, np.abs(values))
     sets = values + np.multiply.outer(np.outer([1, -1], steps), moves)

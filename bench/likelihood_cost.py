@@ -5,7 +5,6 @@ within about 5% of a published problem's nominal values. The exit status is 1 if
 with AMICI or with the published value, or there is no answer.
 """
 
-import copy
 import functools
 import sys
 from statistics import geometric_mean
@@ -36,9 +35,8 @@ def agree(values, others):
 
 
 def likelihood(problem, sets, method=None):
-    posed = copy.copy(problem)  # `replace` would lower the problem again
-    if method:
-        posed.solver = ov.Solver(method, rtol=RTOL, max_steps=MOST_STEPS)
+    solver = ov.Solver(method, rtol=RTOL, max_steps=MOST_STEPS) if method else problem.solver
+    posed = problem.replace(solver=solver)
     ov.log_likelihood(posed, published.first(sets, 0), threads=1)  # loads the model
     return lambda: ov.log_likelihood(posed, sets, threads=1, progress=False)
 

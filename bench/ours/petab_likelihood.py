@@ -1,5 +1,6 @@
 """ov.log_likelihood of a PEtab problem, at the draws that peers/petab_amici.py kept."""
 
+import functools
 import json
 import time
 from pathlib import Path
@@ -23,10 +24,16 @@ def prepare(request):
     ov.log_likelihood(problem, {name: [] for name in problem.priors}, threads=1)
     ready_seconds = time.process_time() - start
 
+    @functools.lru_cache(maxsize=1)
+    def loaded(solver):
+        posed = problem.replace(solver=solver)
+        ov.log_likelihood(posed, {name: [] for name in problem.priors}, threads=1)
+        return posed
+
     def evaluate(params, setting):
-        problem.solver = ov.Solver(**setting)  # `replace` would lower the problem again
+        posed = loaded(ov.Solver(**setting))
         start = time.process_time()
-        values = ov.log_likelihood(problem, params, ov.NoError(), threads=1, progress=False)
+        values = ov.log_likelihood(posed, params, ov.NoError(), threads=1, progress=False)
         return values, time.process_time() - start
 
     def timed(draws):

@@ -11,7 +11,13 @@ import numpy as np
 from odevar.base.arrays import Floats
 from odevar.exceptions import InputError, did_you_mean
 
-_BRIEF = reprlib.Repr()
+
+class _Brief(reprlib.Repr):
+    # It finds these by the name of a value's type.
+    repr_FrozenDict, repr_FrozenList = reprlib.Repr.repr_dict, reprlib.Repr.repr_list
+
+
+_BRIEF = _Brief()
 _BRIEF.maxstring = _BRIEF.maxother = 80
 
 

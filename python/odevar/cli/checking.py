@@ -9,6 +9,7 @@ import numpy as np
 
 import odevar as ov
 from odevar.cli import terminal
+from odevar.definition.held_inputs import held_inputs
 from odevar.definition.random_inputs import RandomInput
 from odevar.engine.engine import Engine
 from odevar.engine.failures import describe_failure, forgotten_start
@@ -28,6 +29,8 @@ def run_check(path: Path, data: Path | None) -> None:
     }
     parts = ["\n".join(_model(problem)), _experiments(problem), _columns(problem)]
     terminal.say("\n\n".join(map(str, [*parts, _unknowns(problem, values)])) + "\n")
+    for note in held_inputs(problem):
+        terminal.say(note)
     for doubt in [*forgotten_start(problem), *_outside_priors(problem, values)]:
         terminal.complain(f"Warning: {doubt}")
     terminal.say(f"Solved at {_which(problem)}: log-likelihood {_solved(problem, values):.4f}")

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ from odevar.cli import signals, terminal
 from odevar.definition import Problem
 from odevar.engine.simulation.measurement_table import as_tsv
 from odevar.engine.simulation.residuals import has_effects
+from odevar.exceptions import InputError
 from odevar.results.optimum import Optimum
 from odevar.results.result import Result
 
@@ -27,6 +29,30 @@ def prepare(folder: Path, names: Iterable[str]) -> None:
 
 
 def write_together(folder: Path, contents: Mapping[str, bytes]) -> None:
+    """If the folder has failed since the run began, the error says where else the files went."""
+    try:
+        _write_all(folder, contents)
+    except InputError as error:
+        if spare := _write_elsewhere(contents):
+            error.add_note(f"Nothing is lost: this run's files are in {spare}.")
+        raise
+
+
+def _write_elsewhere(contents: Mapping[str, bytes]) -> Path | None:
+    """The working directory comes first, as a cluster's temporary one ends with the job."""
+    for parent in (os.curdir, None):
+        with contextlib.suppress(OSError):
+            spare = Path(tempfile.mkdtemp(prefix="odevar-rescued-", dir=parent))
+            try:
+                _write_all(spare, contents)
+            except InputError:
+                spare.rmdir()
+            else:
+                return spare.resolve()
+    return None
+
+
+def _write_all(folder: Path, contents: Mapping[str, bytes]) -> None:
     """No file is replaced until all of them are on the disk."""
     with contextlib.ExitStack() as staged:
         for name, content in contents.items():

@@ -13,14 +13,15 @@ from numpy.typing import ArrayLike
 from odevar.base.arrays import Floats, Integers
 from odevar.base.cell_hints import cell_hint
 from odevar.base.escaping import csv_text
-from odevar.data.column_names import UnknownColumnError, find_name, listing
+from odevar.base.frozen import Frozen
+from odevar.data.column_names import UnknownColumnError, find_name, listing, strictness_of
 from odevar.exceptions import InputError, did_you_mean
 
 _LOOKS_NUMERIC = re.compile(r"[<>=\s+\u2212-]*[\d.,\s]*(?:[eE][+-]?\d+)?")
 _CENSORING_SIGNS = {-1: "<", 0: "", 1: ">"}
 
 
-class Data:
+class Data(Frozen):
     """Values observed at times `t`, in the order given. NaN, None or a mask is a missing value.
 
     `data[name]` gives a column, whatever its letter case, and `columns` lists them. The input is
@@ -92,6 +93,7 @@ class Data:
         self.labels = {name: self._texts(name, v) for name, v in _named(labels, "labels")}
         self.details = {name: self._detail(name, v) for name, v in _named(details, "details")}
         self._check_names()
+        self._freeze()
 
     @property
     def columns(self) -> list[str]:
@@ -117,8 +119,8 @@ class Data:
         return f"Data({rows}, {span}{origin}, columns {listing(self._values)})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        for array in (self.t, *self._values.values()):
+        super().__setstate__(state)
+        for array in self._values.values():
             array.setflags(write=False)
 
     def censoring(self, column: str) -> Integers:
@@ -184,21 +186,26 @@ class Data:
             data._rows = data._per_row(saved.get("rows", data._rows), "rows").astype(int).tolist()
         except (TypeError, AttributeError) as error:
             raise InputError(f"This is not what Data.to_dict writes: {error}.") from None
-        data.is_restored = True
-        return data
+        return data._thawed(is_restored=True)._freeze()
 
     def to_csv(self) -> str:
         """Clean CSV text: the time, the numeric columns, then the text columns."""
         cells = [[_number_text(time) for time in self.t.tolist()]]
-        for name, values in self._values.items():
-            pairs = zip(self.censoring(name).tolist(), values.tolist(), strict=True)
-            cells.append([_CENSORING_SIGNS[flag] + _number_text(value) for flag, value in pairs])
+        cells += map(self._written, self._values)
         cells += [[csv_text(text) for text in texts] for texts in self.labels.values()]
         out = io.StringIO()
         writer = csv.writer(out, lineterminator="\n")
         writer.writerow(map(csv_text, self._names()))
         writer.writerows(zip(*cells, strict=True))
         return out.getvalue()
+
+    def _written(self, name: str) -> list[str]:
+        """Among whole numbers, a limit that is itself possible is <=5, as <5 is at most 4."""
+        values, flags = self._values[name], self.censoring(name)
+        is_strict = np.equal(self.details.get(strictness_of(name), 0), 1)
+        is_included = (flags != 0) & ~is_strict & (not (values % 1 > 0).any())
+        cells = zip(flags.tolist(), is_included.tolist(), values.tolist(), strict=True)
+        return [_CENSORING_SIGNS[flag] + "=" * equal + _number_text(v) for flag, equal, v in cells]
 
     def _names(self) -> list[str]:
         return [self.time_name, *self._values, *self.labels]
@@ -242,9 +249,8 @@ class Data:
             notes=self.notes,
             details={name: [cells[i] for i in index] for name, cells in self.details.items()},
         )
-        part.is_restored = self.is_restored
-        part._rows = [self._rows[i] for i in index]
-        return part
+        rows = [self._rows[i] for i in index]
+        return part._thawed(is_restored=self.is_restored, _rows=rows)._freeze()
 
     def _refuse(self, faulty: ArrayLike, cause: str) -> None:
         if np.any(faulty):

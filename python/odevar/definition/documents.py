@@ -197,8 +197,7 @@ def _model_from_dict(saved: Any) -> Model:
     else:
         rhs = _terms_from_json({**saved["equations"], **saved.get("reactions", {})})
     model = Model(rhs, defaults=defaults, jumps=saved.get("jumps", False), **conditions)
-    model.allows_instants = True
-    return model
+    return model._thawed(allows_instants=True)._freeze()
 
 
 def _experiment_to_dict(experiment: Experiment) -> Document:

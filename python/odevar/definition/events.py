@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from odevar.base.checks import finite_number, positive_integer, positive_number, shown, times
+from odevar.base.frozen import Frozen
 from odevar.definition.symbolic.formula import Formula
 from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import Term, check_states, is_list, names_in, term, terms_by_state
@@ -29,7 +30,7 @@ _COMPANIONS = {
 }
 
 
-class Event:
+class Event(Frozen):
     """At each time in `t`, or each time `when` turns true, add to some states and set others.
 
     A time is a number or an expression of parameters. Values are numbers or expressions, computed
@@ -129,6 +130,7 @@ class Event:
         self.set = terms_by_state(set, f"{self.place}, set")
         self._check()
         self._check_regimen()
+        self._freeze()
 
     def _read_times(self, t: Any) -> None:
         listed = t if is_list(t) else [t]
@@ -138,7 +140,6 @@ class Event:
             self.unknown_t = tuple(time for time in terms if not isinstance(time, float))
         else:
             self.t = np.empty(0) if t is None else times(t, "Event: t")
-        self.t.setflags(write=False)
 
     def _check(self) -> None:
         if not (self.add or self.set or self.reset or self.steady or self.clock is not None):

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odevar.base.checks import choice, finite_number, named, shown
+from odevar.base.frozen import Frozen
 from odevar.data import Data
 from odevar.definition.events import Event, check_events_fit, checked_events
 from odevar.definition.inputs import Input, checked_inputs
@@ -25,7 +26,7 @@ from odevar.definition.terms import Term, check_states, named_terms, term, terms
 from odevar.exceptions import InputError
 
 
-class Experiment:
+class Experiment(Frozen):
     """Data, and what sets their trajectory apart from the model's. A prediction needs no data.
 
     `x0` replaces some initial values, and `events` follow the model's own. `params`, `inputs`,
@@ -90,6 +91,7 @@ class Experiment:
             choice(name, "Experiment: a covariate", [*self.params, *self.inputs, *self.define])
         if first_row is not None:
             self.first_row = finite_number(first_row, "Experiment: first_row")
+        self._freeze()
 
     @property
     def has_data(self) -> bool:

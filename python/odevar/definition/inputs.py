@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odevar.base.checks import choice, finite_array, named, shown, times
+from odevar.base.frozen import Frozen
 from odevar.definition.symbolic.array_functions import look_up
 from odevar.definition.symbolic.formula import Formula
 from odevar.definition.symbolic.graph import Table
@@ -17,7 +18,7 @@ from odevar.definition.terms import Term, formula_of, is_list, term
 from odevar.exceptions import InputError
 
 
-class Input:
+class Input(Frozen):
     """A function of time through the points (t, values), constant before and after them.
 
     With `kind="step"` each value holds from its time until the next. A value may be an expression
@@ -59,6 +60,7 @@ class Input:
                 f"Input: the time {repeated[0]:.12g} appears twice. Keep one, and use "
                 'kind="step" for jumps.'
             )
+        self._freeze()
 
     def __call__(self, t: Any) -> Any:
         if not self.terms:

@@ -1,6 +1,5 @@
 """The differential equations, their starting point and their events."""
 
-import copy
 from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from odevar.base.checks import is_number, named, shown
+from odevar.base.frozen import Frozen
 from odevar.definition.events import Event, check_events_fit, checked_events
 from odevar.definition.inputs import Input, checked_inputs
 from odevar.definition.random_inputs import ProcessNoise, read_noise
@@ -39,7 +39,7 @@ from odevar.exceptions import InputError
 BUILT_IN_NAMES = ("t", "pi")
 
 
-class Model:
+class Model(Frozen):
     """The system x' = rhs(t, x), with x(t0) = x0.
 
     `rhs` is a dict from each state to an expression, or a function f(t, x, a, b) with one
@@ -114,6 +114,7 @@ class Model:
         self._read(rhs)
         self.jumps = self._checked_jumps(jumps)
         self._check_noise_is_used()
+        self._freeze()
 
     @property
     def is_random(self) -> bool:
@@ -281,11 +282,10 @@ class Model:
                 "these are values for separate solves, shape them (sets, 1)."
             )
         if key not in self._sized:
-            sized = copy.copy(self)
-            sized._function, sized._untraced = self._function, ""
+            sized = self._thawed(_untraced="", _sized={})
             sized.defaults = {n: value for n, value in self.defaults.items() if n not in dict(key)}
             sized._take(self._traced(self._function, dict(key)))
-            self._sized[key] = sized
+            self._sized[key] = sized._freeze()
         return self._sized[key]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -294,12 +294,12 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "define" in state:
-            vars(self).update(state)
+            super().__setstate__(state)
             return
         # Pickled by release 0.1.0.
         rhs = state["equations"] or state["trace"]
         Model.__init__(self, rhs, state["x0"], state["t0"], state["events"], inputs=state["inputs"])
-        self.allows_instants = True
+        vars(self)["allows_instants"] = True
 
     def __repr__(self) -> str:
         return f"Model(states={shown(self.states)}, parameters={shown(self.parameters)})"

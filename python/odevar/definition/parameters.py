@@ -109,13 +109,13 @@ def unused_error(name: str, place: str, model: Model, used: Collection[str]) -> 
             f"{place}: {name!r} is a named quantity, defined as {shown(model.define[name])}. Give "
             "the parameters that it is made of, or take it out of define."
         )
-    if name in model.inputs:
-        return InputError(
-            f"{place}: {name!r} is an input or a noise of the model, not a parameter. Remove it "
-            f"here, or replace it in an experiment with inputs={{{name!r}: ov.Input(...)}}."
-        )
     if name == "t":
         return InputError(f"{place}: t is the time, so it cannot be a parameter too. Rename that.")
+    if name in model.inputs or name in used:  # the latter is an experiment's own
+        return InputError(
+            f"{place}: {name!r} is an input or a noise, not a parameter. Remove it here, or "
+            f"replace it in an experiment with inputs={{{name!r}: ov.Input(...)}}."
+        )
     known = [other for other in used if other not in BUILT_IN_NAMES]
     return InputError(
         f"{place}: nothing uses {name!r}.{did_you_mean(name, known)} Correct it or remove it. "

@@ -14,6 +14,7 @@ import numpy as np
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import choice, named, shown
+from odevar.base.frozen import Frozen
 from odevar.data import Data
 from odevar.definition.by_occasion import copies_of_each_occasion, split_by_occasion
 from odevar.definition.conditional_priors import PriorBinder, in_order
@@ -43,8 +44,8 @@ _ARGUMENTS = (
 )
 
 
-class Problem:
-    """Everything that defines a posterior. Use `replace` to change a part.
+class Problem(Frozen):
+    """Everything that defines a posterior. It is read-only: `replace` makes one that differs.
 
     `data` is a table, or a list or dict of tables or `Experiment`s. `observe` is a dict from
     columns to families, or a `LinearGaussian`. In `params` a number is fixed, a list is a vector,
@@ -67,6 +68,7 @@ class Problem:
     ['k_pop', 'k[a]', 'k[b]']
     """
 
+    _editable = ("nominal", "annotations")
     # It then has another problem's columns and params, and needs no data for them or use of them.
     _only_predicts = False
     _values: Mapping[str, Formula] = MappingProxyType({})  # see `restated`
@@ -90,11 +92,7 @@ class Problem:
         annotations: Mapping[str, Any] | None = None,
     ) -> None:
         check_model(model)
-        if solver is not None and not isinstance(solver, Solver):
-            raise InputError(
-                f'solver must be like ov.Solver("heun", step=0.1), or None, not {shown(solver)}.'
-            )
-        self.data, self.solver, self.own = data, solver, _names(own)
+        self.data, self.solver, self.own = data, _checked_solver(solver), _names(own)
         self.nominal, self.annotations = numbers_in(nominal, "nominal"), _as_json(annotations)
         self.observe = checked_observe(observe, model.states)
         self.params = named(params, "params", '{"N": 763, "k": stats.norm(2, 1)}')
@@ -127,6 +125,7 @@ class Problem:
         self.spec, self.read = self._lower(list(self.priors), self._rows)
         if self.own and not self._only_predicts:
             warn_of_repeated_follow_ups(self.observe, self.experiments, self.spec)
+        self._freeze()
 
     def _prepare(
         self,
@@ -314,11 +313,10 @@ class Problem:
 
     def restated(self, priors: dict[str, Prior], values: Mapping[str, Formula]) -> Self:
         """For the core alone: the unknowns have these priors, and the model reads these values."""
-        problem = copy.copy(self)
+        problem = self._thawed(priors=priors, _values=values)
         vars(problem).pop("_derived", None)
-        problem.priors, problem._values = priors, values
         problem.spec, problem.read = problem._lower(list(priors), self._rows)
-        return problem
+        return problem._freeze()
 
     def row_order(self, experiment: str = "") -> np.ndarray[Any, np.dtype[np.intp]]:
         """For each row of `spec`, its index in the experiment's data."""
@@ -335,6 +333,9 @@ class Problem:
         """A new problem with some of the constructor's arguments changed."""
         for name in changes:
             choice(name, "What Problem.replace changes", _ARGUMENTS)
+        if changes.keys() == {"solver"}:  # nothing is made from it
+            notes = {name: copy.deepcopy(getattr(self, name)) for name in self._editable}
+            return self._thawed(solver=_checked_solver(changes["solver"]), **notes)._freeze()
         return type(self)(**(self._arguments | changes))
 
     def fingerprint(self) -> str:
@@ -344,7 +345,7 @@ class Problem:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "nominal" in state:
-            vars(self).update(state)
+            super().__setstate__(state)
         else:  # pickled by release 0.1.0
             Problem.__init__(self, **{name: state[name] for name in _ARGUMENTS if name in state})
 
@@ -355,6 +356,14 @@ class Problem:
             f"columns={shown(self.columns)}, rows={rows}, experiments={len(self.experiments)}, "
             f"solver={self.solver})"
         )
+
+
+def _checked_solver(solver: object) -> Solver | None:
+    if solver is not None and not isinstance(solver, Solver):
+        raise InputError(
+            f'solver must be like ov.Solver("heun", step=0.1), or None, not {shown(solver)}.'
+        )
+    return solver
 
 
 def _names(own: object, place: str = "own") -> tuple[str, ...]:

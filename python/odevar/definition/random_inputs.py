@@ -43,6 +43,7 @@ class RandomWalk(RandomInput):
         self.sd, self.start = _spread(sd, "RandomWalk: sd"), term(start, "RandomWalk: start")
         self.kind = choice(kind, "RandomWalk: kind", ("step", "linear"))
         self.terms = (self.start,)
+        self._freeze()
 
     def terms_by_place(self, name: str) -> dict[str, Term]:
         return {f"The walk {name!r}, sd": self.sd, f"The walk {name!r}, start": self.start}
@@ -56,6 +57,7 @@ class ProcessNoise(RandomInput):
 
     def __init__(self, sd: Term | None = None) -> None:
         self.sd = sd
+        self._freeze()
 
     @property
     def mean(self) -> float:

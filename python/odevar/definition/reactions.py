@@ -5,6 +5,7 @@ from collections.abc import Collection, Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from odevar.base.frozen import frozen
 from odevar.definition.symbolic.vector_text import entries_of
 from odevar.definition.terms import Term, check_states, for_each_entry, is_list, term
 from odevar.exceptions import InputError
@@ -42,7 +43,7 @@ def read_reactions(
         for each, rate in _by_entry(key, rates, states, known).items():
             if each in reactions:
                 raise InputError(f"{place_of(each)} is given twice. Add the rates up.")
-            reactions[each] = Reaction(_changes(each, states), term(rate, place_of(each)))
+            reactions[each] = Reaction(frozen(_changes(each, states)), term(rate, place_of(each)))
     return reactions
 
 

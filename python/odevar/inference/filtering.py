@@ -111,5 +111,6 @@ def particle_filter(
         log_evidence=float(run.log_evidence.sum()),
         log_evidence_error=run.log_evidence_error,
         diagnostics=diagnostics,
+        _threads=threads,
         _make_sigma=replay if error.has_random_sigma else None,
     )

@@ -139,7 +139,7 @@ def optimize(
         show(1.0)
     for message in (doubts := record.warnings + check_optimum(record, how[1])):
         warnings.warn(message, InferenceWarning, stacklevel=2)
-    record.warnings = early + doubts
+    record.warnings, record._threads = early + doubts, threads
     return Optimum(**vars(record))
 
 

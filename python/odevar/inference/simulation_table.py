@@ -16,7 +16,11 @@ if TYPE_CHECKING:
 
 
 def simulation_table(
-    problem: Problem, params: Mapping[str, float], path: PathLike | None = None
+    problem: Problem,
+    params: Mapping[str, float],
+    path: PathLike | None = None,
+    *,
+    threads: int | None = None,
 ) -> pd.DataFrame:
     """PEtab's simulation table: the mean of each measurement, from an accurate solution.
 
@@ -27,6 +31,7 @@ def simulation_table(
         problem: An `ov.Problem`.
         params: A number for each unknown, such as `problem.nominal`. It may override fixed ones.
         path: If given, the table is also written there, tab-separated.
+        threads: None means all cores. The result does not depend on it.
 
     Returns:
         A DataFrame. Where the solve fails, `simulation` is NaN, with an `InferenceWarning`.
@@ -51,4 +56,4 @@ def simulation_table(
         raise InputError(f"params has no value for the unknown {missing[0]!r}.")
     names = dict.fromkeys([*problem.priors, *given])
     values = {name: finite_number(given[name], f"params, {name!r}") for name in names}
-    return table_at(problem, values, path)
+    return table_at(problem, values, path, threads)

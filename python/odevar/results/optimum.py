@@ -140,7 +140,7 @@ class Optimum(OptimumRecord):
 
     def simulation_table(self, path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         """The table of `ov.simulation_table` at `params`, which is also written to any `path`."""
-        return table_at(self.problem, self.params, path)
+        return table_at(self.problem, self.params, path, self._threads)
 
     def plot_fit(
         self, names: Names = None, *, experiment: Experiments = None, uncertain: bool = False
@@ -204,7 +204,7 @@ class Optimum(OptimumRecord):
 
     def _profiles_of(self, names: Sequence[str], threads: int | None) -> list[Profile]:
         check_profiled(self.problem, names)
-        profiles = exploring.profiles(self, names, thread_count(threads))
+        profiles = exploring.profiles(self, names, self._thread_count(threads))
         for message in check_profiles(profiles):
             warnings.warn(message, InferenceWarning, stacklevel=3)
         return [Profile(**vars(profile)) for profile in profiles]
@@ -223,7 +223,7 @@ class Optimum(OptimumRecord):
             raise InputError(f"uncertain must be True or False, not {shown(uncertain)}.")
         sets, is_settled = np.array([[*self.params.values()]]), True
         if uncertain:
-            sets, is_settled = exploring.plausible_sets(self, thread_count(threads))
+            sets, is_settled = exploring.plausible_sets(self, self._thread_count(threads))
         if not is_settled:
             warnings.warn(
                 "The draws of the parameters were still spreading when their share of work ran "
@@ -237,9 +237,11 @@ class Optimum(OptimumRecord):
             {"particles": len(sets), "seed": self.seed},
             exploring.uncapped_solver(self),
         )
-        return Result(
-            "fit", self.problem, solver, self.error, settings, draws, {}, np.nan, None, {}
-        )
+        run = "fit", self.problem, solver, self.error, settings
+        return Result(*run, draws, {}, np.nan, None, {}, _threads=self._threads)
+
+    def _thread_count(self, threads: int | None) -> int:
+        return thread_count(self._threads if threads is None else threads)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -43,8 +43,9 @@ class Result(PosteriorRecord):
     weighted draws. `error_draws` does so for the error model's own unknown. `log_evidence` is the
     log marginal likelihood, with the Monte Carlo error `log_evidence_error`. `diagnostics` holds
     the numbers behind the summary, and the run's "warnings". `problem`, `solver`, `error` and
-    `seed` repeat the run. Each `plot_` method returns a matplotlib figure. A method raises
-    `InputError` for a name, time or experiment that the problem does not have.
+    `seed` repeat the run. Each `plot_` method returns a matplotlib figure. A method keeps to the
+    run's `threads` unless it is given its own, and raises `InputError` for a name, time or
+    experiment that the problem does not have.
 
     >>> import odevar as ov
     >>> from scipy import stats
@@ -122,6 +123,7 @@ class Result(PosteriorRecord):
         """
         check_update(self, problem)
         error, particles, start = error_to_ask_for(self), self.settings["particles"], as_start(self)
+        threads = self._threads if threads is None else threads
         record = run_fit(
             problem, error, particles, start=start, seed=seed, threads=threads, progress=progress
         )

@@ -131,6 +131,24 @@ def test_a_full_disk_at_any_file_leaves_the_earlier_set_whole(
     assert len(os.listdir("p-fit")) == 4
 
 
+def test_draws_are_kept_elsewhere_if_the_folder_is_lost_during_the_run(
+    run, no_figures, monkeypatch
+):
+    fit, results = ov.fit, []
+
+    def fit_then_lose_the_folder(*arguments, **options):
+        results.append(fit(*arguments, **options))
+        shutil.rmtree("p-fit")
+        Path("p-fit").touch()
+        return results[0]
+
+    monkeypatch.setattr(ov, "fit", fit_then_lose_the_folder)
+    message = run(*FIT, status=2).err
+    (spare,) = Path.cwd().glob("odevar-rescued-*")
+    assert str(spare.resolve()) in message
+    assert ov.load(spare / "result.nc").draws["k"].tolist() == results[0].draws["k"].tolist()
+
+
 def test_an_unwritable_output_is_reported_before_the_work(run, monkeypatch):
     monkeypatch.setattr(ov, "fit", lambda *_, **__: pytest.fail("the work started"))
     Path("out/report.html").mkdir(parents=True)

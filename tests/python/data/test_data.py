@@ -157,7 +157,7 @@ def test_a_carriage_return_in_a_label_cannot_start_a_new_csv_row():
 def test_a_saved_selection_keeps_its_places_limits_and_labels(dosing):
     again = Data.from_dict(json.loads(json.dumps(dosing.select([2]).to_dict())))
     assert again.place(0) == "pk.csv, line 6 (row 3)"
-    assert again.to_csv() == 'hour,Drug conc,id,arm\n2,>9,7,"b, c"\n'
+    assert again.to_csv() == 'hour,Drug conc,id,arm\n2,>=9,7,"b, c"\n'
     with pytest.raises(InputError, match="to_dict"):
         Data.from_dict({"t": [1]})
 

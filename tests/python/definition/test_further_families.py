@@ -286,6 +286,7 @@ def test_a_rounded_normal_has_a_gradient_in_its_tails():
 def test_a_count_that_a_file_puts_beyond_a_limit_is_not_the_limit(cell, chance, tmp_path):
     (tmp_path / "counts.csv").write_text(f"t,y\n2,3\n1,{cell}\n")
     data = ov.Data.from_dict(ov.read_data(tmp_path / "counts.csv").select([1]).to_dict())
+    assert data.to_csv() == f"t,y\n1,{cell}\n"
     problem = ov.Problem(ov.Model({"x": 0}, {"x": 5}), data, {"y": ov.Poisson("x")}, {})
     assert np.exp(ov.log_likelihood(problem, {})) == pytest.approx(chance, abs=1e-3)
 

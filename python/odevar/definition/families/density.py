@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from odevar.base.checks import named, shown
+from odevar.base.frozen import frozen
 from odevar.data.column_names import fold_name
 from odevar.definition.families.base import Family, Slots
 from odevar.definition.symbolic.formula import Formula, Mention
@@ -50,7 +51,7 @@ class Density(Family):
     def _take_arguments(self) -> None:
         given = named(self.define, "Density: define", '{"m": "rho * change(C)"}')
         define = {name: term(value, f"Density: define, {name!r}") for name, value in given.items()}
-        vars(self).update(log_density=term(self.log_density, "Density"), define=define)
+        vars(self).update(log_density=term(self.log_density, "Density"), define=frozen(define))
         if self.like is not None and (not isinstance(self.like, Family) or self.like.reads_value):
             raise InputError(
                 'Density: like must be a family with a mean, such as ov.Normal("x", "sd"), not '
@@ -69,6 +70,9 @@ class Density(Family):
         }
         if spare := [name for name in define if _as_name(name) not in used]:
             raise InputError(f"Density: define has {spare[0]!r}, which nothing uses. Remove it.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(frozen(state))
 
     @property
     def _terms(self) -> dict[str, Term]:

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odevar.base.checks import finite_array, shown
+from odevar.base.frozen import Frozen
 from odevar.exceptions import InputError
 
 
-class LinearGaussian:
+class LinearGaussian(Frozen):
     """y ~ N(H x, cov). The rows of H follow the data's columns.
 
     `cov` is a matrix, one variance for each row, or one variance for all. Shapes that do not
@@ -38,8 +39,7 @@ class LinearGaussian:
         self._check_covariance()
         if not np.array_equal(self.cov, self.cov.T):
             self.cov = (self.cov + self.cov.T) / 2
-        self.H.setflags(write=False)
-        self.cov.setflags(write=False)
+        self._freeze()
 
     def _check_covariance(self) -> None:
         variances = np.diag(self.cov)

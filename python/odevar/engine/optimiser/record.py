@@ -87,6 +87,7 @@ class OptimumRecord:
     _reference: tuple[float, ...] = ()
     _gain: float = 0.0
     ofv_error: float = 0.0
+    _threads: int | None = None  # as the search was told; a file does not keep it
 
 
 def approximation_spec(

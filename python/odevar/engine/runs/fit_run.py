@@ -125,6 +125,7 @@ def run_fit(
         log_evidence=posterior.log_evidence,
         log_evidence_error=posterior.log_evidence_error,
         diagnostics=diagnostics,
+        _threads=threads,
     )
 
 

@@ -15,7 +15,7 @@ from odevar.base.runtime.resources import thread_count
 from odevar.definition import NoError, Problem, Solver
 from odevar.engine.simulation.forecast import quantiles, warn_of_failures
 from odevar.engine.simulation.paths import Paths
-from odevar.engine.simulation.posterior import PosteriorRecord
+from odevar.engine.simulation.posterior import PosteriorRecord, threads_for
 from odevar.engine.simulation.posterior_paths import sample
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ def table_at(
 
 def posterior_table(result: PosteriorRecord, path: PathLike | None) -> pd.DataFrame:
     problem, (sets, seed) = result.problem, sample(result, _DRAWS)
-    paths = Paths(problem.spec, [result.solver], result.error, thread_count(None))
+    paths = Paths(problem.spec, [result.solver], result.error, threads_for(result))
     measurements = measurements_of(problem)
     means = [
         _arguments(measurements, paths, sets[:, part], paths.true(sets[:, part], key))[:, 0]

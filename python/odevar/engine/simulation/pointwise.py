@@ -3,9 +3,9 @@
 import numpy as np
 
 from odevar.base.arrays import Floats
-from odevar.base.runtime.resources import check_memory, thread_count
+from odevar.base.runtime.resources import check_memory
 from odevar.engine.engine import Engine
-from odevar.engine.simulation.posterior import PosteriorRecord, parameter_sets
+from odevar.engine.simulation.posterior import PosteriorRecord, parameter_sets, threads_for
 
 # In the mean total log likelihood: twice what fit aims for when it chooses the solver.
 _NEGLIGIBLE_GAP = 0.1
@@ -19,7 +19,7 @@ def pointwise_log_likelihood(result: PosteriorRecord) -> Floats | None:
     if result.error.has_random_sigma or result.error.follows_chaos or result.problem.spec.is_random:
         return None
     spec, sets = result.problem.spec, parameter_sets(result)
-    engine, solver = Engine(spec, thread_count(None)), result.solver
+    engine, solver = Engine(spec, threads_for(result)), result.solver
     stiff = solver.method == "rosenbrock"
     rtol = max(min(_STIFF_RTOL if stiff else _RTOL, (solver.rtol or 1.0) / 10), 1e-13)
     if result.error.counts_error:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odevar.base.arrays import Floats
+from odevar.base.runtime.resources import thread_count
 from odevar.definition import ErrorModel, Problem, Solver
 
 
@@ -33,6 +34,7 @@ class PosteriorRecord:
     # The filter's own smoothed sigma, as (draws, times, states), for MarkovError.
     _make_sigma: Callable[[], Floats] | None = None
     _origin: Origin | None = None  # None for this build
+    _threads: int | None = None  # as the run was told; a file does not keep it
 
     @property
     def seed(self) -> int:
@@ -47,6 +49,11 @@ class PosteriorRecord:
     @functools.cached_property
     def _filter_sigma(self) -> Floats | None:
         return None if self._make_sigma is None else self._make_sigma()
+
+
+def threads_for(result: PosteriorRecord, threads: int | None = None) -> int:
+    """What is made from a result keeps to the run's threads, unless it is given its own."""
+    return thread_count(result._threads if threads is None else threads)
 
 
 def parameter_sets(result: PosteriorRecord) -> Floats:

@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import positive_integer
-from odevar.base.runtime.resources import check_memory, thread_count
+from odevar.base.runtime.resources import check_memory
 from odevar.base.runtime.seeds import Seed, checked_seed, derived_seed
 from odevar.definition import Experiment
 from odevar.engine.simulation.forecast import check_room, warn_of_failures
 from odevar.engine.simulation.new_experiment import new_sets, new_setting, problem_for
 from odevar.engine.simulation.paths import Paths
-from odevar.engine.simulation.posterior import PosteriorRecord, parameter_sets
+from odevar.engine.simulation.posterior import PosteriorRecord, parameter_sets, threads_for
 from odevar.engine.simulation.timeline import Setting, Timeline, chosen_experiment, spec_of
 
 
@@ -21,7 +21,7 @@ def setting_of(
     result: PosteriorRecord, experiment: str | int | None, threads: int | None = None
 ) -> Setting:
     name = chosen_experiment(result.problem, experiment)
-    return Setting(result.problem, name, result.solver, result.error, thread_count(threads))
+    return Setting(result.problem, name, result.solver, result.error, threads_for(result, threads))
 
 
 def sample(result: PosteriorRecord, draws: int, seed: Seed = None) -> tuple[Floats, int]:
@@ -46,7 +46,7 @@ def situation(
     sets, key = sample(result, draws, seed)
     if isinstance(experiment, Experiment):
         problem = problem_for(result.problem, experiment, t)
-        setting = new_setting(result, problem, thread_count(threads))
+        setting = new_setting(result, problem, threads_for(result, threads))
         sets = new_sets(result, problem, sets, key)
     else:
         setting = setting_of(result, experiment, threads)
@@ -117,7 +117,7 @@ def _interpolated(setting: Setting, t: Floats, sets: Floats, seed: int) -> Float
 
 
 def _at_the_data(result: PosteriorRecord, threads: int | None) -> Paths:
-    return Paths(result.problem.spec, [result.solver], result.error, thread_count(threads))
+    return Paths(result.problem.spec, [result.solver], result.error, threads_for(result, threads))
 
 
 def _signed_error(setting: Setting, t: Floats, sets: Floats, seed: int) -> Floats:

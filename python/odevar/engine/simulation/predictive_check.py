@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import shown
-from odevar.base.runtime.resources import thread_count
 from odevar.data.column_names import find_name
 from odevar.engine.simulation.design import Design
 from odevar.engine.simulation.forecast import check_room, quantiles
-from odevar.engine.simulation.posterior import PosteriorRecord
+from odevar.engine.simulation.posterior import PosteriorRecord, threads_for
 from odevar.engine.simulation.posterior_paths import sample
 from odevar.engine.simulation.subject_models import subject_models
 from odevar.exceptions import InputError
@@ -127,7 +126,7 @@ def _replicated(
     rows = sum(len(problem.experiments[name].data) for name in subjects)
     check_room(4 * len(problem.columns), _POPULATIONS, rows)
     parts = []
-    for model in subject_models(result, subjects, True, thread_count(None)):
+    for model in subject_models(result, subjects, True, threads_for(result)):
         own, typical = model.part_of(sets), np.ones_like(model.spec.values)
         if with_typical:
             means = model.typical(own[:, :_TYPICAL_DRAWS], seed)[:, 0]

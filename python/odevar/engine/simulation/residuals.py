@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import shown
-from odevar.base.runtime.resources import thread_count
 from odevar.base.runtime.seeds import Seed, derived_seed
 from odevar.definition import Problem, TimeToEvent
 from odevar.definition.population import has_random_effects, is_population
@@ -20,7 +19,7 @@ from odevar.engine.simulation.design import Design, effects_of, file_order
 from odevar.engine.simulation.forecast import check_room, quantiles
 from odevar.engine.simulation.noise import Noise
 from odevar.engine.simulation.population import deviations
-from odevar.engine.simulation.posterior import PosteriorRecord
+from odevar.engine.simulation.posterior import PosteriorRecord, threads_for
 from odevar.engine.simulation.posterior_paths import sample
 from odevar.engine.simulation.subject_models import SubjectModel, subject_models
 from odevar.exceptions import InferenceWarning
@@ -78,7 +77,7 @@ def residuals(result: PosteriorRecord, seed: Seed = None, threads: int | None = 
     problem, (sets, key) = result.problem, sample(result, _SIMULATIONS, seed)
     parts: list[tuple[_Columns, _Columns, _Columns]] = []
     models = subject_models(
-        result, problem.experiments, has_effects(problem), thread_count(threads)
+        result, problem.experiments, has_effects(problem), threads_for(result, threads)
     )
     designs, limits = [Design(problem, name) for name in problem.experiments], _limits_of(problem)
     kinds = effects_of(problem)

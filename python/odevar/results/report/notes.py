@@ -6,6 +6,7 @@ import numpy as np
 
 from odevar.base.escaping import printable
 from odevar.definition import Problem
+from odevar.definition.held_inputs import held_inputs
 from odevar.definition.population import leading
 from odevar.definition.priors import Prior
 from odevar.engine.simulation.naming import solver_text
@@ -94,9 +95,10 @@ def _prior_share(prior: Prior, centre: float, radius: float) -> float:
 
 
 def reading_notes(problem: Problem) -> list[str]:
+    """What was assumed of the data and the inputs."""
     tables = [each.data for each in problem.experiments.values()]
     notes = (f"{data.source or 'The data'}: {note}" for data in tables for note in data.notes)
-    return [*map(printable, dict.fromkeys(notes))]
+    return [*map(printable, dict.fromkeys([*notes, *held_inputs(problem)]))]
 
 
 def _times(problem: Problem) -> Iterator[str]:
