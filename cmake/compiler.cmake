@@ -1,4 +1,5 @@
-# Instruction sets and flags for our own binaries. None of this reaches users of odevar::odevar.
+# Instruction sets and flags for our own binaries and the ready-built library. None of this reaches
+# users of odevar::odevar.
 
 include(CheckCXXSourceRuns)
 include(CheckCXXSymbolExists)
@@ -6,6 +7,10 @@ include(CheckCXXSymbolExists)
 set(features_baseline "")
 set(features_avx2 avx2 fma popcnt)
 set(features_avx512 ${features_avx2} avx512f avx512dq avx512vl avx512bw)
+
+set(vector_bytes_baseline 16)
+set(vector_bytes_avx2 32)
+set(vector_bytes_avx512 64)
 
 set(instruction_sets baseline)
 check_cxx_symbol_exists(__x86_64__ "" ODEVAR_X86_64)
@@ -50,6 +55,9 @@ function(odevar_configure_binary target isa)
   # Eigen is off the hot path. Its own threads would make results depend on the thread count.
   target_compile_definitions(${target} PRIVATE EIGEN_DONT_VECTORIZE EIGEN_DONT_PARALLELIZE
                              $<$<NOT:$<CONFIG:Debug>>:NDEBUG>)
+  # A user's Eigen is vectorised, and shares matrices with the ready-built library.
+  target_compile_definitions(${target} PRIVATE EIGEN_MAX_ALIGN_BYTES=${vector_bytes_${isa}}
+                                               EIGEN_MAX_STATIC_ALIGN_BYTES=${vector_bytes_${isa}})
   set_target_properties(${target} PROPERTIES INTERPROCEDURAL_OPTIMIZATION OFF
                         CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
 endfunction()
@@ -59,21 +67,27 @@ function(odevar_compile_as_one target)
   set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 endfunction()
 
-# Compiles the further arguments against the core for `isa`, which is built once for all that use it. Their
-# options go on the target `${target}-own`. Of an inline function that both hold, the linker keeps
-# the first copy, so the core's objects come first, and among those the fully optimised.
-function(odevar_use_core target isa)
-  if(NOT TARGET odevar-core-${isa})
-    set(parts solving.cpp sampler.cpp random.cpp optimize.cpp)
-    list(TRANSFORM parts PREPEND "${PROJECT_SOURCE_DIR}/cpp/parts/")
-    add_library(odevar-core-${isa} OBJECT EXCLUDE_FROM_ALL ${parts})
-    odevar_configure_binary(odevar-core-${isa} ${isa})
-    target_compile_definitions(odevar-core-${isa} PUBLIC ODEVAR_COMPILED)
-    # The optimiser spends its time in the solver, and has the most code.
-    set_source_files_properties("${PROJECT_SOURCE_DIR}/cpp/parts/optimize.cpp" PROPERTIES
-                                COMPILE_OPTIONS "$<$<NOT:$<CONFIG:Debug>>:-O1;-finline-small-functions>")
-    set_target_properties(odevar-core-${isa} PROPERTIES POSITION_INDEPENDENT_CODE ON)
+# The core for `isa`, as the target odevar-core-${isa}. It is built once for all that use it.
+function(odevar_add_core isa)
+  if(TARGET odevar-core-${isa})
+    return()
   endif()
+  set(parts solving.cpp sampler.cpp random.cpp optimize.cpp)
+  list(TRANSFORM parts PREPEND "${PROJECT_SOURCE_DIR}/cpp/parts/")
+  add_library(odevar-core-${isa} OBJECT EXCLUDE_FROM_ALL ${parts})
+  odevar_configure_binary(odevar-core-${isa} ${isa})
+  target_compile_definitions(odevar-core-${isa} PUBLIC ODEVAR_COMPILED)
+  # The optimiser spends its time in the solver, and has the most code.
+  set_source_files_properties("${PROJECT_SOURCE_DIR}/cpp/parts/optimize.cpp" PROPERTIES
+                              COMPILE_OPTIONS "$<$<NOT:$<CONFIG:Debug>>:-O1;-finline-small-functions>")
+  set_target_properties(odevar-core-${isa} PROPERTIES POSITION_INDEPENDENT_CODE ON)
+endfunction()
+
+# Compiles the further arguments against the core for `isa`. Their options go on the target
+# `${target}-own`. Of an inline function that both hold, the linker keeps the first copy, so the
+# core's objects come first, and among those the fully optimised.
+function(odevar_use_core target isa)
+  odevar_add_core(${isa})
   add_library(${target}-own OBJECT EXCLUDE_FROM_ALL ${ARGN})
   odevar_configure_binary(${target}-own ${isa})
   odevar_compile_as_one(${target}-own)

@@ -3,7 +3,7 @@
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 
-#include "odevar/odevar.hpp"
+#include "odevar/everything.hpp"
 
 namespace odevar::bindings {
 

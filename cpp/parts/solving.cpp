@@ -1,8 +1,10 @@
 #define ODEVAR_PART ODEVAR_PART_SOLVING
-#include "odevar/filter/filter.hpp"
-#include "odevar/filter/grid.hpp"
 #include "odevar/gradient/accurate_gradient.hpp"
-#include "odevar/likelihood/amplification.hpp"
+#include "odevar/likelihood/paired_solves.hpp"
 #include "odevar/likelihood/trajectories.hpp"
 #include "odevar/model/anatomy.hpp"
+#include "odevar/problem/process_noise.hpp"
+#include "odevar/smooth.hpp"
+#include "odevar/solve.hpp"
 #include "odevar/solver/relay.hpp"
+#include "odevar/tune.hpp"

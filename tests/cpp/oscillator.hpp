@@ -1,7 +1,7 @@
 // A small problem, with a plain scalar filter for it that shares no code with the core.
 #pragma once
 
-#include "odevar/odevar.hpp"
+#include "odevar/everything.hpp"
 #include "solving.hpp"
 #include "statistics.hpp"
 

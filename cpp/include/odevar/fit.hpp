@@ -1,14 +1,24 @@
+// The posterior of a problem in one call.
 #pragma once
 
-#include "odevar/fitting/checks.hpp"
-#include "odevar/fitting/population.hpp"
-#include "odevar/fitting/solver_effect.hpp"
-#include "odevar/fitting/strategy.hpp"
+#ifndef ODEVAR_COMPILED
+#include "odevar/compiling/fitting.hpp"
+#endif
+
+#include "odevar/fitting/findings.hpp"
+#include "odevar/fitting/hooks.hpp"
+#include "odevar/kernels/sampler_settings.hpp"
 #include "odevar/model/functor.hpp"
 #include "odevar/model/make_tape.hpp"
 #include "odevar/numerics/draws.hpp"
 #include "odevar/observation/linear_gaussian.hpp"
-#include "odevar/posterior/whole_problem.hpp"
+#include "odevar/posterior/joint_prior.hpp"
+#include "odevar/problem/plan.hpp"
+
+#if ODEVAR_DEFINES(SAMPLER)
+#include "odevar/fitting/examination.hpp"
+#include "odevar/fitting/strategy.hpp"
+#endif
 
 namespace odevar {
 
@@ -28,21 +38,11 @@ struct FitSettings {
   Index effort = 1;  // multiplies the work after which an unsettled fit stops
 };
 
-struct Examination {
-  Mixing mixing;
-  NearbyFailures failures;
-  SolverEffect effect;  // refers to the Sampling
-};
-
-ODEVAR_ENTRY Examination examine(const Sampling& sampling, const Sampled& posterior,
-                                 const ErrorModel& error, bool solver_is_given, Index kept,
-                                 const Chaos& chaos = {});
-
 struct Fit : Posterior {
   Solver solver;  // as chosen
   Mixing mixing;
   NearbyFailures failures;
-  SolverEffect::Fault solver_fault;
+  SolverFault solver_fault;
   Solver sufficient_solver;
   ErrorModel error = {};  // as chosen
   Chaos chaos = {};
@@ -51,7 +51,7 @@ struct Fit : Posterior {
   Draws parameter(Index k) const { return detail::draws_of(k, draws, particles); }
 
   bool is_sound() const {
-    return mixing.is_sound() && !failures.matter && solver_fault == SolverEffect::Fault::none &&
+    return mixing.is_sound() && !failures.matter && solver_fault == SolverFault::none &&
            (!chaos.is_past_any_solver() || traits_of(error).follows_chaos);
   }
 };
@@ -64,10 +64,8 @@ ODEVAR_ENTRY Fit fit(const Problem& problem, std::vector<Prior> priors, const Fi
 ODEVAR_ENTRY Fit fit(const Problem& problem, const JointPrior& prior, const FitSettings& settings,
                      Workers& workers);
 
-// The same for a population. Its unknowns are the shared ones, and then each subject's in turn.
-ODEVAR_ENTRY Fit fit(const Population& population, const FitSettings& settings, Workers& workers);
-
 #if ODEVAR_DEFINES(SAMPLER)
+ODEVAR_BEGIN_COLD
 namespace detail {
 
 // The sampler draws whole units. The wanted number is then kept, evenly from all islands.
@@ -87,29 +85,6 @@ inline std::vector<double> thinned(const std::vector<double>& draws, Index count
 
 }  // namespace detail
 
-ODEVAR_ENTRY Examination examine(const Sampling& sampling, const Sampled& posterior,
-                                 const ErrorModel& error, bool solver_is_given, Index kept,
-                                 const Chaos& chaos) {
-  const Mixing mixing = check_mixing(posterior, sampling.problem.parameters, kept);
-  if (detail::needs_particles(sampling.problem, error)) {
-    const detail::Halving halving =
-        detail::particle_methods_of(sampling.problem)
-            .halve_step(sampling, posterior.solver, int(posterior.inner_particles), posterior.sets);
-    return {mixing, halving.failures, effect_of(halving, sampling, posterior)};
-  }
-  const ErrorModel cheap = with_particles(error, 4);
-  const auto effect = [&]() -> SolverEffect {
-    if (traits_of(error).follows_chaos) return effect_on_ensemble(sampling, posterior, error);
-    if (chaos.is_past_any_solver())
-      return {Reference(sampling, posterior, false),
-              posterior.solver,
-              {},
-              SolverEffect::Fault::out_of_reach};
-    return measure_effect(sampling, posterior, cheap, solver_is_given);
-  };
-  return {mixing, check_failures(sampling, posterior, cheap), effect()};
-}
-
 ODEVAR_ENTRY Posterior fit(const Plan& plan, const std::vector<Prior>& priors,
                            const SamplerSettings& settings, Workers& workers) {
   Likelihood likelihood(plan, workers);
@@ -124,26 +99,27 @@ ODEVAR_ENTRY Posterior fit(const Plan& plan, const std::vector<Prior>& priors,
           sampler.state().log_evidence, sampler.log_evidence_error()};
 }
 
-ODEVAR_ENTRY Fit fit(const Problem& problem, std::vector<Prior> priors, const FitSettings& settings,
-                     Workers& workers) {
-  require(!Priors{priors}.any_external(), "external priors need a Sampling with their functions");
-  JointPrior prior;
-  for (const Prior& each : priors) prior.add(each);
-  return fit(problem, prior, settings, workers);
-}
-
 namespace detail {
 
-inline Fit fit(const Problem& problem, const JointPrior& prior,
-               decltype(Sampling::population) population, const FitSettings& settings,
-               Workers& workers) {
+inline Sampling sampling_of(const Problem& problem, Priors priors,
+                            std::vector<std::pair<int, int>> couplings, const FitSettings& settings,
+                            Workers& workers) {
+  return {problem,
+          std::move(priors),
+          in_whole_units(settings.sampler),
+          workers,
+          settings.hooks,
+          settings.hints,
+          std::move(couplings),
+          settings.effort};
+}
+
+// `sampling` has the problem's own priors.
+inline Fit fit(Sampling sampling, const FitSettings& settings) {
+  const Problem& problem = sampling.problem;
   const bool is_open = !settings.error && !problem.is_random();
   ErrorModel error = carrying_noise(
       problem, is_open ? KalmanError{1, 0, true} : settings.error.value_or(NoError{}));
-  Sampling sampling{problem,           prior.priors(), in_whole_units(settings.sampler),
-                    workers,           settings.hooks, settings.hints,
-                    prior.couplings(), settings.effort};
-  sampling.population = std::move(population);
   if (is_open) sampling.priors.each.push_back(Prior::loguniform(0.5, 2));
   const Chaos chaos = look_for_chaos(sampling, settings.solver, error);
   if (is_open && chaos.calls_for_an_ensemble()) {
@@ -168,16 +144,20 @@ inline Fit fit(const Problem& problem, const JointPrior& prior,
 
 }  // namespace detail
 
-ODEVAR_ENTRY Fit fit(const Problem& problem, const JointPrior& prior, const FitSettings& settings,
+ODEVAR_ENTRY Fit fit(const Problem& problem, std::vector<Prior> priors, const FitSettings& settings,
                      Workers& workers) {
-  return detail::fit(problem, prior, {}, settings, workers);
+  require(!Priors{priors}.any_external(), "external priors need a Sampling with their functions");
+  for (const Prior& each : priors) each.validate();
+  return detail::fit(detail::sampling_of(problem, {std::move(priors)}, {}, settings, workers),
+                     settings);
 }
 
-ODEVAR_ENTRY Fit fit(const Population& population, const FitSettings& settings, Workers& workers) {
-  const auto [problem, prior] = detail::whole_problem(population);
-  const auto kernels = detail::sampler_of({population, spaced(prior.size(), prior.size())});
-  return detail::fit(problem, prior, kernels, settings, workers);
+ODEVAR_ENTRY Fit fit(const Problem& problem, const JointPrior& prior, const FitSettings& settings,
+                     Workers& workers) {
+  return detail::fit(
+      detail::sampling_of(problem, prior.priors(), prior.couplings(), settings, workers), settings);
 }
+ODEVAR_END_LEVEL
 #endif
 
 }  // namespace odevar

@@ -1,6 +1,10 @@
 // The filter of Toyota and Miyatake in one call.
 #pragma once
 
+#ifndef ODEVAR_COMPILED
+#include "odevar/compiling/filtering.hpp"
+#endif
+
 #include "odevar/filter/filter.hpp"
 #include "odevar/model/functor.hpp"
 #include "odevar/model/make_tape.hpp"
@@ -23,6 +27,13 @@ struct Filtered {
   bool is_sound() const { return log_evidence_error <= 1; }
 };
 
+// Algorithm 1 if every parameter is known, and Algorithm 2 if any has a prior. Throws
+// std::runtime_error if every particle is lost.
+ODEVAR_ENTRY Filtered particle_filter(const Problem& problem, const Parameters& parameters,
+                                      const Solver& solver, const ErrorModel& error,
+                                      const FilterSettings& settings, Workers& workers);
+
+#if ODEVAR_DEFINES(SOLVING)
 namespace detail {
 
 inline Sets sets_to_filter(const Problem& problem, const Parameters& parameters,
@@ -81,12 +92,11 @@ inline Filtered run_filter(const Plan& plan, const Parameters& parameters,
 
 }  // namespace detail
 
-// Algorithm 1 if every parameter is known, and Algorithm 2 if any has a prior. Throws
-// std::runtime_error if every particle is lost.
-inline Filtered particle_filter(const Problem& problem, const Parameters& parameters,
-                                const Solver& solver, const ErrorModel& error,
-                                const FilterSettings& settings, Workers& workers) {
+ODEVAR_ENTRY Filtered particle_filter(const Problem& problem, const Parameters& parameters,
+                                      const Solver& solver, const ErrorModel& error,
+                                      const FilterSettings& settings, Workers& workers) {
   return detail::run_filter(Plan(problem, solver, error), parameters, settings, workers);
 }
+#endif
 
 }  // namespace odevar

@@ -17,9 +17,16 @@ struct Smoothed : Filtered {
 };
 
 // particle_filter, with sigma at each row given the data up to `lag` rows later, or else all.
-inline Smoothed smooth(const Problem& problem, const Parameters& parameters, const Solver& solver,
-                       const MarkovError& error, const FilterSettings& settings, Workers& workers,
-                       std::optional<Index> lag = {}) {
+ODEVAR_ENTRY Smoothed smooth(const Problem& problem, const Parameters& parameters,
+                             const Solver& solver, const MarkovError& error,
+                             const FilterSettings& settings, Workers& workers,
+                             std::optional<Index> lag = {});
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY Smoothed smooth(const Problem& problem, const Parameters& parameters,
+                             const Solver& solver, const MarkovError& error,
+                             const FilterSettings& settings, Workers& workers,
+                             std::optional<Index> lag) {
   require(lag.value_or(0) >= 0, "smooth: the lag cannot be negative");
   require(settings.particles >= 1 && settings.particles <= kMaxParticles,
           "particles must be from 1 to 2,000,000,000");
@@ -31,5 +38,6 @@ inline Smoothed smooth(const Problem& problem, const Parameters& parameters, con
   ancestry.smooth(lag.value_or(rows), workers);
   return {std::move(filtered), states, std::move(paths)};
 }
+#endif
 
 }  // namespace odevar

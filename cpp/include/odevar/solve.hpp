@@ -1,11 +1,20 @@
 // Solves a model, with no data.
 #pragma once
 
+#ifndef ODEVAR_COMPILED
+#include "odevar/compiling/solving.hpp"
+#endif
+
 #include "odevar/model/functor.hpp"
 #include "odevar/model/make_tape.hpp"
+#include "odevar/model/model.hpp"
 #include "odevar/numerics/draws.hpp"
 #include "odevar/numerics/workers.hpp"
+#include "odevar/solver/settings.hpp"
+
+#if ODEVAR_DEFINES(SOLVING)
 #include "odevar/solver/integrator.hpp"
+#endif
 
 namespace odevar {
 namespace detail {
@@ -33,6 +42,24 @@ class Trajectory {
   std::string failure_;
 };
 
+// A trajectory for each set of parameters. One that fails says so, and the others stand.
+// A solver with neither step nor rtol is accurate, and turns to rosenbrock for a stiff set.
+ODEVAR_ENTRY std::vector<Trajectory> solve(const Model& model,
+                                           const std::vector<std::vector<double>>& sets,
+                                           const std::vector<double>& times, const Solver& solver,
+                                           Workers& workers);
+
+// The same for one set. Throws std::runtime_error if the solve fails.
+inline Trajectory solve(const Model& model, const std::vector<double>& parameters,
+                        const std::vector<double>& times, const Solver& solver = {}) {
+  Workers serial;
+  const std::vector<std::vector<double>> sets(1, parameters);
+  Trajectory path = std::move(solve(model, sets, times, solver, serial)[0]);
+  if (!path.failure().empty()) throw std::runtime_error(path.failure());
+  return path;
+}
+
+#if ODEVAR_DEFINES(SOLVING)
 namespace detail {
 
 class Solving {
@@ -161,23 +188,12 @@ class Solving {
 
 }  // namespace detail
 
-// A trajectory for each set of parameters. One that fails says so, and the others stand.
-// A solver with neither step nor rtol is accurate, and turns to rosenbrock for a stiff set.
-inline std::vector<Trajectory> solve(const Model& model,
-                                     const std::vector<std::vector<double>>& sets,
-                                     const std::vector<double>& times, const Solver& solver,
-                                     Workers& workers) {
+ODEVAR_ENTRY std::vector<Trajectory> solve(const Model& model,
+                                           const std::vector<std::vector<double>>& sets,
+                                           const std::vector<double>& times, const Solver& solver,
+                                           Workers& workers) {
   return detail::Solving(model, sets, times).run(solver, workers);
 }
-
-// The same for one set. Throws std::runtime_error if the solve fails.
-inline Trajectory solve(const Model& model, const std::vector<double>& parameters,
-                        const std::vector<double>& times, const Solver& solver = {}) {
-  Workers serial;
-  const std::vector<std::vector<double>> sets(1, parameters);
-  Trajectory path = std::move(solve(model, sets, times, solver, serial)[0]);
-  if (!path.failure().empty()) throw std::runtime_error(path.failure());
-  return path;
-}
+#endif
 
 }  // namespace odevar

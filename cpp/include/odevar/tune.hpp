@@ -1,8 +1,9 @@
 // The search of Toyota and Miyatake: MarkovError's shape and scale by empirical Bayes.
 #pragma once
 
-#include "odevar/filter/grid.hpp"
 #include "odevar/particle_filter.hpp"
+// After the call's own header, which sets the levels of optimisation.
+#include "odevar/filter/grid.hpp"
 
 namespace odevar {
 
@@ -25,8 +26,12 @@ struct Search {
 
 // Each value is what particle_filter gives with the same settings. Throws std::runtime_error if
 // every particle is lost at every point.
-inline Search tune(const Problem& problem, const Parameters& parameters, const Solver& solver,
-                   const GammaGrid& grid, const FilterSettings& settings, Workers& workers) {
+ODEVAR_ENTRY Search tune(const Problem& problem, const Parameters& parameters, const Solver& solver,
+                         const GammaGrid& grid, const FilterSettings& settings, Workers& workers);
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY Search tune(const Problem& problem, const Parameters& parameters, const Solver& solver,
+                         const GammaGrid& grid, const FilterSettings& settings, Workers& workers) {
   require(!grid.shapes.empty(), "tune needs at least one shape");
   const Index width = std::max<Index>(Index(grid.scales.size()), 1);
   std::vector<double> scales;
@@ -50,5 +55,6 @@ inline Search tune(const Problem& problem, const Parameters& parameters, const S
           .log_evidence_error;
   return search;
 }
+#endif
 
 }  // namespace odevar

@@ -1,5 +1,5 @@
 // Every entry point on one awkward problem, which also takes the sanitizers through the whole core.
-#include "odevar/odevar.hpp"
+#include "odevar/everything.hpp"
 #include "solving.hpp"
 
 namespace {

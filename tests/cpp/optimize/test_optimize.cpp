@@ -1,5 +1,5 @@
 #include "harness.hpp"
-#include "odevar/odevar.hpp"
+#include "odevar/everything.hpp"
 #include "tracing.hpp"
 
 namespace {

@@ -1,5 +1,5 @@
 #include "harness.hpp"
-#include "odevar/odevar.hpp"
+#include "odevar/everything.hpp"
 #include "odevar/posterior/prior_density.hpp"
 
 namespace population_tests {

@@ -1,5 +1,5 @@
+#include "odevar/everything.hpp"
 #include "odevar/numerics/counts.hpp"
-#include "odevar/odevar.hpp"
 #include "statistics.hpp"
 #include "tracing.hpp"
 

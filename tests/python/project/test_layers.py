@@ -52,9 +52,12 @@ CPP_LAYERS = [
     "kernels",
     "smc",
     "fitting",
+    "compiling",
     "solve.hpp particle_filter.hpp fit.hpp",
-    "smooth.hpp tune.hpp",
+    "smooth.hpp tune.hpp optimize.hpp",
+    "population.hpp",
     "odevar.hpp",
+    "everything.hpp",
 ]
 CORE = re.compile(r"odevar\.(native\.core|_core_\w+)(\.|$)")
 MAY_TOUCH_THE_CORE = re.compile(r"odevar\.(native|engine\.\w+)")

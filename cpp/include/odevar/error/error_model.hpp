@@ -6,14 +6,15 @@
 //   plain()                         the model that follows the same path, and takes it as exact
 //   with_particles(count)           itself, with so many inner particles if it has any
 //
-// and an overload of make_tracker. Nothing else needs to know which model it holds.
+// and an overload of make_tracker, which trackers.hpp includes. Nothing else needs to know which
+// model it holds.
 #pragma once
 
 #include <variant>
 
-#include "odevar/error/ensemble.hpp"
-#include "odevar/error/kalman.hpp"
-#include "odevar/error/markov.hpp"
+#include "odevar/error/ensemble_error.hpp"
+#include "odevar/error/kalman_error.hpp"
+#include "odevar/error/markov_error.hpp"
 #include "odevar/error/noise_particles.hpp"
 
 namespace odevar {

@@ -2,7 +2,6 @@
 // likelihood is estimated; the paths themselves are taken as exact.
 #pragma once
 
-#include "odevar/error/tracker.hpp"
 #include "odevar/error/traits.hpp"
 
 namespace odevar::detail {
@@ -36,9 +35,5 @@ struct NoiseParticles {
   NoiseParticles plain() const { return *this; }
   NoiseParticles with_particles(int other) const { return {other, fineness}; }
 };
-
-inline std::unique_ptr<ErrorTracker> make_tracker(const NoiseParticles&, const Course&) {
-  throw InputError(NoiseParticles::kNoDerivative);
-}
 
 }  // namespace odevar::detail

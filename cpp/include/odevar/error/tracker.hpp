@@ -3,6 +3,7 @@
 
 #include <functional>
 
+#include "odevar/error/no_error.hpp"
 #include "odevar/numerics/random.hpp"
 #include "odevar/observation/density.hpp"
 #include "odevar/solver/integrator.hpp"
@@ -32,5 +33,23 @@ class ErrorTracker : public StepListener {
   // After the last row: a draw of the true path given all the data, if the data correct it.
   virtual void draw_path(std::uint64_t /*key*/, Index /*first_lane*/, const Emit&) {}
 };
+
+// That of NoError.
+class TrustingTracker final : public ErrorTracker {
+ public:
+  explicit TrustingTracker(const Observations& observations) : density_(observations, false) {}
+
+  void observe(const Leg&, const Observation& observation, const Forecast& forecast,
+               Integrator& integrator, Pack* log_density) override {
+    density_.evaluate(observation, forecast, {}, integrator.state().packs(), log_density);
+  }
+
+ private:
+  RowDensity density_;
+};
+
+inline std::unique_ptr<ErrorTracker> make_tracker(const NoError&, const Course& course) {
+  return std::make_unique<TrustingTracker>(course.observations);
+}
 
 }  // namespace odevar

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <string>
-#include <tuple>
 #include <vector>
 
 #include "odevar/solver/settings.hpp"
@@ -18,13 +17,10 @@ struct ErrorFields {
   int members = 0;
   double noise = 0, range_share = 0;
 
-  bool operator==(const ErrorFields& other) const { return tied() == other.tied(); }
-
- private:
-  using Tied =
-      std::tuple<std::string, double, double, std::vector<double>, bool, bool, int, double, double>;
-  Tied tied() const {
-    return {kind, shape, scale, sigma0, diagonal, inferred, members, noise, range_share};
+  bool operator==(const ErrorFields& other) const {
+    return kind == other.kind && shape == other.shape && scale == other.scale &&
+           sigma0 == other.sigma0 && diagonal == other.diagonal && inferred == other.inferred &&
+           members == other.members && noise == other.noise && range_share == other.range_share;
   }
 };
 

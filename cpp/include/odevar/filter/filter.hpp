@@ -3,9 +3,13 @@
 // over the states.
 #pragma once
 
-#include "odevar/filter/propagator.hpp"
-#include "odevar/filter/random_motion.hpp"
+#include "odevar/filter/mover.hpp"
 #include "odevar/particles/evidence_error.hpp"
+#include "odevar/problem/plan.hpp"
+
+#if ODEVAR_DEFINES(SOLVING)
+#include "odevar/filter/propagator.hpp"
+#endif
 
 namespace odevar {
 namespace detail {

@@ -6,6 +6,7 @@
 #include "odevar/filter/mover.hpp"
 #include "odevar/filter/shared_solves.hpp"
 #include "odevar/observation/density.hpp"
+#include "odevar/problem/diagnosis.hpp"
 #include "odevar/problem/plan.hpp"
 #include "odevar/solver/integrator.hpp"
 

@@ -2,19 +2,11 @@
 #pragma once
 
 #include "odevar/filter/filter.hpp"
+#include "odevar/filter/random_motion.hpp"
 
 namespace odevar::detail {
 
 inline constexpr int kUsualParticles = 2048;
-
-struct FilterEstimate {
-  double log_likelihood = 0;  // the log of an unbiased estimate
-  double steps = 0;           // of each particle
-  double least_effective = kInfinity;
-  // Why it is -inf. Otherwise any fault of the dynamics, or else the row at which it collapsed.
-  Failure failure = {};
-  std::vector<double> rows = {};  // each one's share, if asked for
-};
 
 // A set's draws follow from the key and from its number, counted from `first_number`.
 ODEVAR_ENTRY std::vector<FilterEstimate> estimate_likelihoods(const RandomPlan& plan, Points sets,

@@ -5,6 +5,7 @@
 
 #include "odevar/filter/mover.hpp"
 #include "odevar/observation/density.hpp"
+#include "odevar/problem/diagnosis.hpp"
 #include "odevar/random/random_plan.hpp"
 
 namespace odevar::detail {

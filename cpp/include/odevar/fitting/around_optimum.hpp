@@ -5,6 +5,7 @@
 #pragma once
 
 #include "odevar/fitting/guess.hpp"
+#include "odevar/numerics/dense.hpp"
 #include "odevar/optimize/uncertainty.hpp"
 #include "odevar/smc/sampler.hpp"
 
@@ -70,8 +71,7 @@ inline Mode mode_at(Ascent& ascent, const std::vector<Prior>& priors, Eigen::Vec
   }
   precision = stretch.asDiagonal() * precision * stretch.asDiagonal();
   precision.diagonal() += 1e-12 * precision.diagonal() + least;
-  return {free, Eigen::LLT<Eigen::MatrixXd>(precision).solve(Eigen::MatrixXd::Identity(d, d)), 0, 0,
-          precision};
+  return {free, Cholesky(precision).inverse(), 0, 0, precision};
 }
 
 inline Target target_about(Ascents& ascents, Ascent& ascent, const Eigen::VectorXd& best,

@@ -3,24 +3,15 @@
 #pragma once
 
 #include "odevar/fitting/long_record.hpp"
-#include "odevar/likelihood/amplification.hpp"
+#include "odevar/likelihood/paired_solves.hpp"
+#include "odevar/numerics/dense.hpp"
+#include "odevar/numerics/sorting.hpp"
 
 namespace odevar {
 
 // With this much noise at each row, a filter follows the data wherever the unknowns are, so its
 // likelihood is broad and smooth.
 inline constexpr double kScoutShare = 1e-3;
-
-struct Chaos {
-  Amplification typical = {};
-  // The values at which an ensemble with ample noise fits best, best first. None if none has run.
-  std::vector<std::vector<double>> peaks = {};
-
-  bool is_found() const { return typical.is_chaotic(); }
-  bool calls_for_an_ensemble() const { return is_found() && !peaks.empty(); }
-  // No search would find the one solution that follows the data, however fine the solver.
-  bool is_past_any_solver() const { return typical.factor > 1e6; }
-};
 
 inline bool suits_an_ensemble(const Problem& problem) {
   return problem.states() <= EnsembleError::kMostStates &&
@@ -31,11 +22,11 @@ inline bool suits_an_ensemble(const Problem& problem) {
 
 // About `count` draws from a mode's normal distribution, in opposite pairs.
 inline Sets draws_about(const Mode& mode, const Priors& priors, Index count) {
-  const Eigen::MatrixXd root = mode.covariance.llt().matrixL();
+  const Eigen::MatrixXd root = detail::Cholesky(mode.covariance).root;
   const StandardPoints standard(mode.at.size(), std::max(count, 2 * mode.at.size()), 0);
+  const Eigen::MatrixXd offsets = detail::product(root, standard.by_member);
   std::vector<Eigen::VectorXd> points;
-  for (Index i = 0; i < standard.by_member.cols(); ++i)
-    points.push_back(mode.at + root.lazyProduct(standard.by_member.col(i)));
+  for (Index i = 0; i < standard.by_member.cols(); ++i) points.push_back(mode.at + offsets.col(i));
   return values_at(priors, points);
 }
 
@@ -71,7 +62,7 @@ inline Amplification exceeded_by(double share, const Sampling& sampling, SolverR
     const std::vector<Amplification> again = measure(select(sets, suspects).points());
     for (std::size_t i = 0; i < suspects.size(); ++i) all[suspects[i]] = again[i];
   }
-  std::stable_sort(all.begin(), all.end(), [](auto& a, auto& b) { return a.factor > b.factor; });
+  detail::sort_stably(all, [](auto& a, auto& b) { return a.factor > b.factor; });
   return all[Index(share * double(sets.count))];
 }
 
@@ -85,8 +76,7 @@ inline std::vector<std::vector<double>> peaks_under(const EnsembleError& error,
   const Sets draws = sampling.prior_draws(kDraws);
   const std::vector<double> values = sampling.probe({solver}, error, draws.points()).log_likelihood;
   std::vector<Index> ranking = spaced(kDraws, kDraws);
-  std::stable_sort(ranking.begin(), ranking.end(),
-                   [&](Index a, Index b) { return values[a] > values[b]; });
+  detail::sort_stably(ranking, [&](Index a, Index b) { return values[a] > values[b]; });
   ModeSettings settings{0, sampling.settings.seed, {}, {0.1, 40}};
   for (Index i = 0; i < kFewStarts; ++i)
     settings.hints.push_back(column_of(draws.points(), ranking[i]));

@@ -2,21 +2,9 @@
 #pragma once
 
 #include "odevar/fitting/sampling.hpp"
+#include "odevar/numerics/sorting.hpp"
 
 namespace odevar {
-
-struct Mixing {
-  std::vector<double> r_hat;  // nested, for each of the problem's parameters
-  double effective_draws = 0;
-  bool has_few_draws = false;
-  bool is_unsettled = false;
-  bool means_disagree = false, evidences_disagree = false;  // between the islands
-  std::vector<Index> unsettled = {};  // the parameters that show it, the slowest first
-
-  bool is_sound() const {
-    return !(has_few_draws || is_unsettled || means_disagree || evidences_disagree);
-  }
-};
 
 namespace detail {
 
@@ -55,20 +43,13 @@ inline Mixing check_mixing(const Sampled& posterior, Index parameters, Index kep
   for (const Index k : posterior.unsettled) {
     if (k < parameters) mixing.unsettled.push_back(k);
   }
-  std::stable_sort(mixing.unsettled.begin(), mixing.unsettled.end(),
-                   [&](Index a, Index b) { return rows[a].effective < rows[b].effective; });
+  detail::sort_stably(mixing.unsettled,
+                      [&](Index a, Index b) { return rows[a].effective < rows[b].effective; });
   mixing.has_few_draws = mixing.effective_draws < kFewDraws;
   mixing.is_unsettled = posterior.correlation > kMostCorrelation || posterior.may_miss_a_mode;
   mixing.evidences_disagree = posterior.log_evidence_error > 1 && !mixing.is_unsettled;
   return mixing;
 }
-
-// Of sets a little way from the draws. Failures there may have cut the posterior off.
-struct NearbyFailures {
-  double share = 0;
-  bool matter = false;
-  Failure example;
-};
 
 namespace detail {
 

@@ -1,6 +1,7 @@
 // The work of a search by particles, in parts that an executor can share out by sets.
 #pragma once
 
+#include "odevar/filter/random_likelihood.hpp"
 #include "odevar/likelihood/accuracy.hpp"
 
 namespace odevar::detail {

@@ -4,7 +4,7 @@
 
 #include "odevar/fitting/laplace.hpp"
 #include "odevar/kernels/target.hpp"
-#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/dense.hpp"
 
 namespace odevar::detail {
 
@@ -22,16 +22,12 @@ inline Mode spread_of(const Priors& priors) {
 
 // Laplace's approximation of the same mode, with the likelihood raised to a power.
 inline Mode heated(const Mode& mode, const Mode& priors, double power) {
-  const Index d = mode.at.size();
   const Eigen::VectorXd prior_precision = priors.covariance.diagonal().cwiseInverse();
   Eigen::MatrixXd precision = power * mode.curvature;
   precision.diagonal() += (1 - power) * prior_precision;
-  const Eigen::LLT<Eigen::MatrixXd> cholesky(precision), cold(mode.curvature);
-  const auto log_volume = [](const auto& of) {
-    return -of.matrixLLT().diagonal().array().log().sum();
-  };
-  return {mode.at, cholesky.solve(Eigen::MatrixXd::Identity(d, d)), mode.height,
-          power * (mode.log_mass - log_volume(cold)) + log_volume(cholesky)};
+  const Cholesky cholesky(precision), cold(mode.curvature);
+  return {mode.at, cholesky.inverse(), mode.height,
+          power * (mode.log_mass + cold.log_volume()) - cholesky.log_volume()};
 }
 
 // Chains that set out from the middle of a thin, curved ridge creep along it, and can seem settled
@@ -49,11 +45,11 @@ inline double power_to_hold(const Mode& mode, const Priors& priors, std::uint64_
   const Mode wide = spread_of(priors);
   Eigen::MatrixXd normals(d, kTile);
   RandomStream stream(key, 0);
-  for (double& normal : normals.reshaped()) normal = stream.normal()[0];
+  for (Index i = 0; i < normals.size(); ++i) normals(i) = stream.normal()[0];
   normals.col(0).setZero();
   for (double power = 1; power >= kLeastPower; power /= kCooling) {
     const Eigen::MatrixXd offsets =
-        product(heated(mode, wide, power).covariance.llt().matrixL(), normals);
+        product(Cholesky(heated(mode, wide, power).covariance).root, normals);
     std::vector<Eigen::VectorXd> points;
     for (Index i = 0; i < kTile; ++i) points.push_back(mode.at + offsets.col(i));
     std::vector<double> values = log_likelihood(values_at(priors, points).points());

@@ -1,6 +1,7 @@
 // A summit of the posterior as a normal distribution, in the sampler's coordinates.
 #pragma once
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/optimize/modes.hpp"
 
 namespace odevar {
@@ -45,14 +46,16 @@ inline std::vector<Eigen::VectorXd> places_of(const std::vector<Mode>& modes) {
 // Whether any of these values lies where a normal distribution of that shape has its draws.
 inline bool has_draws(const Mode& mode, const Sets& sets, const Priors& priors) {
   const Index d = mode.at.size();
-  const Eigen::LLT<Eigen::MatrixXd> cholesky(mode.covariance);
   Eigen::MatrixXd offsets(d, sets.count);
   for (Index k = 0; k < d; ++k) {
     for (Index i = 0; i < sets.count; ++i)
       offsets(k, i) = priors.each[k].unconstrain(sets.row(k)[i])[0] - mode.at[k];
   }
-  cholesky.matrixL().solveInPlace(offsets);
-  return offsets.colwise().squaredNorm().minCoeff() < 4 * double(d + 2);
+  offsets = detail::solve_lower(detail::Cholesky(mode.covariance).root, std::move(offsets));
+  for (Index i = 0; i < sets.count; ++i) {
+    if (offsets.col(i).squaredNorm() < 4 * double(d + 2)) return true;
+  }
+  return false;
 }
 
 // Empty if the curvature is of no use.
@@ -62,13 +65,11 @@ inline std::optional<Mode> laplace_at(const Summit& summit, const Chart& chart) 
   // Where neither the data nor the prior curves, the prior's width still bounds the mode's.
   for (Index k = 0; k < d; ++k)
     precision(k, k) += 1e-12 * precision(k, k) + 0.05 / (chart.axes[k].width * chart.axes[k].width);
-  const Eigen::LLT<Eigen::MatrixXd> cholesky(precision);
-  const double log_volume =
-      0.5 * kLogTwoPi * double(d) - cholesky.matrixLLT().diagonal().array().log().sum();
-  Mode mode{summit.at, cholesky.solve(Eigen::MatrixXd::Identity(d, d)), summit.height,
-            summit.height + log_volume, precision};
-  const bool is_sound = cholesky.info() == Eigen::Success && std::isfinite(mode.log_mass) &&
-                        mode.covariance.allFinite();
+  const detail::Cholesky cholesky(precision);
+  const double log_volume = 0.5 * kLogTwoPi * double(d) - cholesky.log_volume();
+  Mode mode{summit.at, cholesky.inverse(), summit.height, summit.height + log_volume, precision};
+  const bool is_sound =
+      cholesky.is_definite && std::isfinite(mode.log_mass) && mode.covariance.allFinite();
   return is_sound ? std::optional(mode) : std::nullopt;
 }
 
@@ -80,7 +81,7 @@ inline Eigen::MatrixXd main_directions(Eigen::MatrixXd left, const Chart& chart)
   for (Index k = 0; k < d; ++k) units[k] = chart.axes[k].width * chart.axes[k].width;
   for (Index j = 0, widest; j < d && (left.diagonal().array() / units).maxCoeff(&widest) > 0; ++j) {
     directions.col(j) = left.col(widest) / std::sqrt(left(widest, widest));
-    left.noalias() -= directions.col(j) * directions.col(j).transpose();
+    detail::add_outer(left, -1, directions.col(j));
     left.row(widest).setZero();
     left.col(widest).setZero();
   }
@@ -117,7 +118,7 @@ inline void narrow_to_fit(Mode& mode, Surface& surface) {
     }
     open = std::move(too_long);
   }
-  mode.covariance = directions.lazyProduct(directions.transpose());
+  mode.covariance = detail::outer(directions, directions);
 }
 
 }  // namespace odevar

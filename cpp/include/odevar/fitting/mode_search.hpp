@@ -3,6 +3,7 @@
 
 #include "odevar/fitting/laplace.hpp"
 #include "odevar/fitting/sampling.hpp"
+#include "odevar/numerics/sorting.hpp"
 #include "odevar/optimize/search.hpp"
 
 namespace odevar {
@@ -12,8 +13,7 @@ inline Eigen::VectorXd column_of(Points points, Index i) {
 }
 
 inline void keep_heaviest(std::vector<Mode>& modes, double margin, std::size_t most) {
-  std::stable_sort(modes.begin(), modes.end(),
-                   [](const Mode& a, const Mode& b) { return a.log_mass > b.log_mass; });
+  detail::sort_stably(modes, [](const Mode& a, const Mode& b) { return a.log_mass > b.log_mass; });
   while (modes.size() > most ||
          (!modes.empty() && !(modes.back().log_mass > modes[0].log_mass - margin)))
     modes.pop_back();
@@ -149,8 +149,7 @@ class ModeSearch {
     for (Index k = 0; k < d; ++k) widths[k] = chart.axes[k].width;
     const Eigen::ArrayXd spreads = mode.covariance.diagonal().array().sqrt() / widths;
     std::vector<Index> order = spaced(d, d);
-    std::stable_sort(order.begin(), order.end(),
-                     [&](Index a, Index b) { return spreads[a] > spreads[b]; });
+    detail::sort_stably(order, [&](Index a, Index b) { return spreads[a] > spreads[b]; });
     std::vector<Eigen::VectorXd> points;
     for (Index pair = 0; pair < pairs; ++pair) {
       const Eigen::VectorXd way = mode.covariance.col(order[pair % d]);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "odevar/fitting/with_particles.hpp"
+#include "odevar/numerics/dense.hpp"
 
 namespace odevar::detail {
 
@@ -57,13 +58,11 @@ inline NoisyPoints points_of(const std::vector<Hill>& hills, const NoisySearch& 
 // From a curvature along the columns of a hill's root.
 inline Spreads spreads_of(const Eigen::MatrixXd& curvature, const Hill& hill, NoisySearch& search) {
   constexpr double kFlat = 3;  // an sd, in the prior's widths, that the noise cannot tell from none
-  const Index d = hill.at.size();
-  const Eigen::MatrixXd identity = Eigen::MatrixXd::Identity(d, d);
-  const Eigen::MatrixXd along = inner(hill.root, outer(hill.root, hill.root).llt().solve(identity));
+  const Eigen::MatrixXd along = inner(hill.root, Cholesky(outer(hill.root, hill.root)).inverse());
   const Eigen::ArrayXd widths = search.surface().widths, slopes = search.slopes_at(hill.at);
   Eigen::MatrixXd precision = inner(along, product(curvature, along));
   precision.diagonal().array() += 1e-4 / widths.square();
-  const Eigen::MatrixXd covariance = precision.llt().solve(identity);
+  const Eigen::MatrixXd covariance = Cholesky(precision).inverse();
   const Eigen::ArrayXd sd = covariance.diagonal().array().sqrt();
   const auto in_values = [&](const Eigen::ArrayXd& free) -> Eigen::VectorXd {
     return (free > kFlat * widths).select(kInfinity, free * slopes.abs());
@@ -92,7 +91,7 @@ inline Hill hill_of(const std::vector<double>& values, const Spreads& spreads, I
   covariance.diagonal() *= 1 + 1e-9;
   covariance.row(0).swap(covariance.row(first));
   covariance.col(0).swap(covariance.col(first));
-  hill.root = covariance.llt().matrixL();
+  hill.root = Cholesky(covariance).root;
   hill.root.row(0).swap(hill.root.row(first));
   return hill;
 }

@@ -2,8 +2,11 @@
 // and then response surfaces from where the best of them end.
 #pragma once
 
+#include "odevar/fitting/filter_jobs.hpp"
 #include "odevar/fitting/guess.hpp"
 #include "odevar/fitting/sampling.hpp"
+#include "odevar/numerics/dense.hpp"
+#include "odevar/numerics/sorting.hpp"
 #include "odevar/optimize/response_surface.hpp"
 
 namespace odevar::detail {
@@ -56,7 +59,7 @@ class NoisySearch {
                  ? a.is_summit
                  : a.hill.height > b.hill.height;
     };
-    std::stable_sort(ends.begin(), ends.end(), is_higher);
+    sort_stably(ends, is_higher);
     const double most_work =
         objective_ == NoisyObjective::free_posterior ? kSearchWork / 3 : kSearchWork;
     for (auto end = ends.begin(); end != ends.end(); ++end) {
@@ -72,7 +75,7 @@ class NoisySearch {
       }
       if (const auto other = joined(end->hill); other != end) *end = {other->hill};
     }
-    std::stable_sort(ends.begin(), ends.end(), is_higher);
+    sort_stably(ends, is_higher);
     return ends;
   }
 
@@ -156,8 +159,7 @@ class NoisySearch {
       merits[i % tried.count].second += found.values[i];
     }
     std::vector<Index> ranked = spaced(tried.count, tried.count);
-    std::stable_sort(ranked.begin(), ranked.end(),
-                     [&](Index a, Index b) { return merits[a] > merits[b]; });
+    sort_stably(ranked, [&](Index a, Index b) { return merits[a] > merits[b]; });
     const Index hints = Index(sampling_.hints.size());
     ranked.resize(draws);
     ranked.insert(ranked.begin(), hints, 0);
@@ -203,7 +205,7 @@ class NoisySearch {
   // Whether a point lies in the bulk of a hill.
   static bool holds(const Hill& hill, const Eigen::VectorXd& at) {
     const Eigen::VectorXd gap = at - hill.at;
-    const Eigen::VectorXd scaled = outer(hill.root, hill.root).llt().solve(gap);
+    const Eigen::VectorXd scaled = Cholesky(outer(hill.root, hill.root)).solve(gap);
     return gap.dot(scaled) < double(at.size() + 2);
   }
 

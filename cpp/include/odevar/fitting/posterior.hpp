@@ -1,17 +1,12 @@
 #pragma once
 
+#include "odevar/fitting/findings.hpp"
 #include "odevar/fitting/laplace.hpp"
 #include "odevar/likelihood/solver_choice.hpp"
 #include "odevar/particles/resampling.hpp"
 #include "odevar/smc/convergence.hpp"
 
 namespace odevar {
-
-struct Posterior {
-  std::vector<double> draws;  // (parameters, particles), equally weighted
-  double log_evidence;        // -inf when no prior draw could produce the data
-  double log_evidence_error;
-};
 
 // Equally weighted sets, island after island, under one solver and error model.
 struct Sampled {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "odevar/fitting/from_modes.hpp"
+#include "odevar/numerics/dense.hpp"
 
 namespace odevar {
 
@@ -110,13 +111,13 @@ inline SolverRequest fit_for_modes(const Sampling& sampling, const Modes& found,
   constexpr Index kKept = 8;  // the likeliest, since others may have left a curved ridge
   if (found.modes.empty()) return solver;
   const Mode& mode = found.modes[0];
-  const Eigen::MatrixXd root = mode.covariance.llt().matrixL();
+  const Eigen::MatrixXd root = detail::Cholesky(mode.covariance).root;
   RandomStream stream(derive_key(sampling.settings.seed, Purpose::ensemble), 0);
   std::vector<Eigen::VectorXd> points;
   for (Index i = 0; i < 4 * kKept; ++i) {
     Eigen::VectorXd normals(mode.at.size());
     for (double& normal : normals) normal = stream.normal()[0];
-    points.push_back(mode.at + std::pow(0.8, double(i / 2)) * root.lazyProduct(normals));
+    points.push_back(mode.at + std::pow(0.8, double(i / 2)) * detail::product(root, normals));
   }
   const Sets sets = values_at(sampling.priors_under(error), points);
   const std::vector<double> values = sampling.probe({solver}, error, sets.points()).log_likelihood;

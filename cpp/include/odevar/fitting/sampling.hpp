@@ -2,51 +2,14 @@
 #pragma once
 
 #include "odevar/fitting/effort.hpp"
-#include "odevar/fitting/filter_jobs.hpp"
+#include "odevar/fitting/hooks.hpp"
 #include "odevar/fitting/posterior.hpp"
 #include "odevar/smc/sampler.hpp"
 
 namespace odevar {
-
-// A fit that started and could not finish.
-struct FitError : std::runtime_error {
-  enum class Reason { no_survivors, too_many_stages, out_of_reach, stiff };
-
-  Reason reason;
-  SolverRequest solver;
-  Failure failure = {};   // with no survivors: of the draw that got furthest,
-  Index prior_draws = 0;  // and how many were tried
-
-  FitError(Reason why, const SolverRequest& with, const char* message)
-      : std::runtime_error(message), reason(why), solver(with) {}
-};
-
-// One of a fit's runs of the sampler. Equal runs give equal results.
-struct Run {
-  SolverRequest solver;
-  ErrorModel error;
-  Index unknowns, particles;
-  std::string part;
-};
-
-using BatchLikelihood = std::function<void(Points, std::uint64_t key, double* log_likelihood)>;
-
-using BatchGradient = std::function<void(Points, double* log_likelihood, double* slopes)>;
-
-// Each is optional, and is called on the fit's own thread. An exception ends the fit.
-struct FitHooks {
-  // Stands in for the core's own likelihood, and must give the same numbers.
-  std::function<BatchLikelihood(const SolverRequest&, const ErrorModel&)> likelihood = {};
-  std::function<void(const Run&, Sampler&)> before_run = {};  // may resume the sampler
-  std::function<void(const Run&, const SamplerState&)> after_stage = {};
-  // May make a whole run by other means.
-  std::function<std::optional<Sampled>(const Run&)> other_sampler = {};
-  // Keep other results that took long to find.
-  std::function<void(const Run&, const std::vector<double>&)> remember = {};
-  std::function<std::optional<std::vector<double>>(const Run&)> recall = {};
-  // Stands in for the core's Gradient of that plan, as it steers, and must give the same numbers.
-  std::function<BatchGradient(const SolverRequest&, const ErrorModel&)> gradient = {};
-};
+namespace detail {
+struct FilterJob;
+}
 
 // What all runs of the sampler within one fit have in common.
 struct Sampling {

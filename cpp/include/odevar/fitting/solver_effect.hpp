@@ -7,7 +7,7 @@
 namespace odevar {
 
 struct SolverEffect {
-  enum class Fault { none, out_of_reach, impossible, misplaced, widened, scattered };
+  using Fault = SolverFault;
 
   Reference reference;       // at draws that the solver has not misplaced
   SolverRequest sufficient;  // a solver whose error would not matter

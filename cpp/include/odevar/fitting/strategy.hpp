@@ -1,7 +1,7 @@
 // How fit reaches the posterior under each error model, and chooses a solver on the way.
 #pragma once
 
-#include "odevar/fitting/with_particles.hpp"
+#include "odevar/fitting/with_ensemble.hpp"
 
 namespace odevar {
 

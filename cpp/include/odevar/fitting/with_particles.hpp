@@ -2,41 +2,20 @@
 // their target is exact (pseudo-marginal; Andrieu and Roberts 2009).
 #pragma once
 
-#include "odevar/fitting/checks.hpp"
-#include "odevar/fitting/solver_effect.hpp"
+#include "odevar/filter/random_likelihood.hpp"
+#include "odevar/fitting/examination.hpp"
+#include "odevar/fitting/filter_jobs.hpp"
+#include "odevar/numerics/dense.hpp"
+#include "odevar/problem/process_noise.hpp"
 
 namespace odevar::detail {
 
-inline bool needs_particles(const Problem& problem, const ErrorModel& error) {
-  return std::holds_alternative<NoiseParticles>(carrying_noise(problem, error));
-}
-
 ODEVAR_ENTRY Sampled sample_by_particles(const Sampling& sampling, const SolverRequest& solver);
-
-// What halving the step shows at some draws, and the paths that were lost there.
-struct Halving {
-  std::vector<double> shifts;  // of each mean if the step were 0, in sds; empty if there is no step
-  Index culprit = -1;          // an unknown whose shift matters, beyond doubt
-  double sufficient_step = 0;
-  NearbyFailures failures = {};
-};
 
 ODEVAR_ENTRY Halving halve_step(const Sampling& sampling, const SolverRequest& solver,
                                 int particles, const Sets& draws);
 
 ODEVAR_ENTRY const ParticleMethods* particle_methods();
-
-// In the form of any other solver's.
-inline SolverEffect effect_of(const Halving& halving, const Sampling& sampling,
-                              const Sampled& posterior) {
-  SolverEffect effect{Reference(sampling, posterior, false), posterior.solver};
-  for (const double shift : halving.shifts) effect.parameters.push_back(shifted_by(shift));
-  if (halving.culprit < 0) return effect;
-  effect.fault = SolverEffect::Fault::misplaced;
-  effect.culprit = halving.culprit;
-  effect.sufficient.step = halving.sufficient_step;
-  return effect;
-}
 
 }  // namespace odevar::detail
 
@@ -47,7 +26,7 @@ namespace odevar::detail {
 
 inline Mode mode_of(const Hill& hill) {
   const Eigen::MatrixXd covariance = outer(hill.root, hill.root);
-  const double log_volume = covariance.llt().matrixLLT().diagonal().array().log().sum();
+  const double log_volume = Cholesky(covariance).log_volume();
   return {hill.at, covariance, hill.height,
           hill.height + log_volume + 0.5 * kLogTwoPi * double(hill.at.size())};
 }
@@ -137,7 +116,9 @@ ODEVAR_ENTRY const ParticleMethods* particle_methods() {
                                             estimate_likelihoods,
                                             draw_random_paths,
                                             sample_by_particles,
-                                            halve_step};
+                                            halve_step,
+                                            choose_carrier,
+                                            for_the_mean};
   return &kMethods;
 }
 

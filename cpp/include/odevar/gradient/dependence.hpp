@@ -1,6 +1,7 @@
 // Which parameters an experiment depends on.
 #pragma once
 
+#include "odevar/model/graph.hpp"
 #include "odevar/problem/plan.hpp"
 
 namespace odevar {

@@ -8,6 +8,7 @@
 
 #include "odevar/gradient/dependence.hpp"
 #include "odevar/likelihood/walker.hpp"
+#include "odevar/numerics/sorting.hpp"
 
 namespace odevar {
 
@@ -242,9 +243,8 @@ class Probe {
 #if ODEVAR_DEFINES(OPTIMIZE)
 ODEVAR_ENTRY void Probe::read(std::vector<Request> requests, Index size, bool with_arguments) {
   // A block waits for its slowest lane.
-  std::stable_sort(requests.begin(), requests.end(), [](const Request& a, const Request& b) {
-    return a.likely_steps > b.likely_steps;
-  });
+  detail::sort_stably(
+      requests, [](const Request& a, const Request& b) { return a.likely_steps > b.likely_steps; });
   const Index count = Index(requests.size()), per_task = groups_per_block(size, count);
   workers_.for_each(divide_up(count, per_task), [&](Index task, int thread) {
     Block& block = blocks_.get(thread, plan_);

@@ -1,7 +1,7 @@
 // The dense metric of a Hamiltonian move, as a lower triangular root of the inverse mass matrix.
 #pragma once
 
-#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/dense.hpp"
 #include "odevar/numerics/tile.hpp"
 #include "odevar/problem/sets.hpp"
 
@@ -65,8 +65,7 @@ inline Eigen::MatrixXd improved_metric(const Eigen::MatrixXd& root, Points point
   Eigen::MatrixXd offsets = matrix_of(points);
   const Eigen::VectorXd mean = offsets.rowwise().mean();
   offsets.colwise() -= mean;
-  root.triangularView<Eigen::Lower>().solveInPlace(offsets);
-  Eigen::MatrixXd spread = second_moment(std::move(offsets));
+  Eigen::MatrixXd spread = second_moment(solve_lower(root, std::move(offsets)));
   const Eigen::MatrixXd walls = with_columns_scaled(root.transpose(), stiffness.cwiseSqrt());
   const Eigen::MatrixXd steepness = second_moment(matrix_of(forces)) + outer(walls, walls);
   // Directions that so few points cannot span keep the metric that they have.
@@ -74,16 +73,16 @@ inline Eigen::MatrixXd improved_metric(const Eigen::MatrixXd& root, Points point
   spread.diagonal().array() += doubt / unit;
   Eigen::MatrixXd guarded = steepness;
   guarded.diagonal().array() += doubt * unit;
-  const Eigen::MatrixXd half = Eigen::LLT<Eigen::MatrixXd>(spread).matrixL();
+  const Eigen::MatrixXd half = Cholesky(spread).root;
   const Spectrum both = spectrum_of(inner(half, product(guarded, half)));
   const Eigen::MatrixXd factor =
       with_columns_scaled(product(half, both.axes), both.values.array().pow(-0.25));
   Eigen::MatrixXd change = outer(factor, factor);
   change *= pull * unit * double(d) / change.cwiseProduct(steepness).sum();
   change.diagonal().array() += 1 - pull;
-  const Eigen::LLT<Eigen::MatrixXd> cholesky(change * std::pow(unit, -pull));
-  const Eigen::MatrixXd next = product(root, cholesky.matrixL());
-  return cholesky.info() == Eigen::Success && next.allFinite() ? next : root;
+  const Cholesky cholesky(change * std::pow(unit, -pull));
+  const Eigen::MatrixXd next = product(root, cholesky.root);
+  return cholesky.is_definite && next.allFinite() ? next : root;
 }
 
 // Of that, as work is counted.

@@ -1,8 +1,8 @@
 // A multivariate t distribution, and Crank-Nicolson steps that keep it.
 #pragma once
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/numerics/random.hpp"
-#include "odevar/numerics/small_matrices.hpp"
 #include "odevar/numerics/special.hpp"
 
 namespace odevar::detail {

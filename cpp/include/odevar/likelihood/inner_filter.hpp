@@ -6,6 +6,7 @@
 
 #include "odevar/error/markov.hpp"
 #include "odevar/error/tracker.hpp"
+#include "odevar/error/trackers.hpp"
 #include "odevar/particles/resampling.hpp"
 
 namespace odevar {

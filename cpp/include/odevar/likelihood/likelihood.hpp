@@ -1,9 +1,9 @@
 // The log likelihood of many parameter sets, a lane each.
 #pragma once
 
-#include "odevar/filter/random_likelihood.hpp"
 #include "odevar/likelihood/carried_equilibria.hpp"
 #include "odevar/likelihood/relay_walker.hpp"
+#include "odevar/problem/plan.hpp"
 
 namespace odevar {
 

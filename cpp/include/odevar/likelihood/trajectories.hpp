@@ -2,6 +2,7 @@
 #pragma once
 
 #include "odevar/filter/filter.hpp"
+#include "odevar/filter/propagator.hpp"
 #include "odevar/likelihood/accuracy.hpp"
 
 namespace odevar {

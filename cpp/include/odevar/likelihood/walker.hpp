@@ -2,6 +2,7 @@
 #pragma once
 
 #include "odevar/likelihood/inner_filter.hpp"
+#include "odevar/problem/diagnosis.hpp"
 #include "odevar/problem/failure.hpp"
 #include "odevar/problem/plan.hpp"
 

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "odevar/numerics/lanes.hpp"
+#include "odevar/numerics/ready_built.hpp"
 
 namespace odevar {
 

@@ -8,8 +8,13 @@
 // It is called with packs of lanes, and with dual numbers for its Jacobian. See also make_tape.
 #pragma once
 
-#include "odevar/model/functor_roots.hpp"
+#include "odevar/model/dual_call.hpp"
+#include "odevar/numerics/input_error.hpp"
 #include "odevar/numerics/lazy.hpp"
+
+#if ODEVAR_DEFINES(SOLVING)
+#include "odevar/model/functor_roots.hpp"
+#endif
 
 namespace odevar {
 namespace detail {
@@ -24,33 +29,41 @@ class FunctorBase : public Function, public std::enable_shared_from_this<Functor
     return duals_.states <= states && duals_.parameters <= parameters;
   }
 
-  ClampedRoots with_clamped_roots() const override {
-    check_sizes();
-    if (!Inspection(duals_).takes_roots_of_states()) return {};
-    return ClampedFunctor::of(shared_from_this(), duals_);
-  }
+  ClampedRoots with_clamped_roots() const override;
 
  protected:
   explicit FunctorBase(DualCall duals) : duals_(std::move(duals)) {}
 
   // At the first use, since what the callable refers to need not be ready before.
-  void check_sizes() const {
-    is_checked_.get([&] { return Inspection(duals_).check_sizes(), true; });
-  }
+  void check_sizes() const;
 
  private:
   // A Function that gives the entries, which the colouring places.
   virtual FunctionPtr slopes(Colouring colouring, int entries) const = 0;
 
-  Jacobian differentiate() const override {
-    check_sizes();
-    const Sparsity sparsity = Inspection(duals_).sparsity();
-    return {sparsity, slopes({sparsity, duals_.states}, sparsity.entries())};
-  }
+  Jacobian differentiate() const override;
 
   DualCall duals_;
   Lazy<bool> is_checked_;
 };
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY ClampedRoots FunctorBase::with_clamped_roots() const {
+  check_sizes();
+  if (!Inspection(duals_).takes_roots_of_states()) return {};
+  return ClampedFunctor::of(shared_from_this(), duals_);
+}
+
+ODEVAR_ENTRY void FunctorBase::check_sizes() const {
+  is_checked_.get([&] { return Inspection(duals_).check_sizes(), true; });
+}
+
+ODEVAR_ENTRY Jacobian FunctorBase::differentiate() const {
+  check_sizes();
+  const Sparsity sparsity = Inspection(duals_).sparsity();
+  return {sparsity, slopes({sparsity, duals_.states}, sparsity.entries())};
+}
+#endif
 
 template <int States, int Parameters, int Outputs, class Callable>
 class FunctorSlopes final : public Function {

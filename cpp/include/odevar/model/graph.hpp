@@ -5,7 +5,6 @@
 #include <map>
 #include <memory>
 #include <tuple>
-#include <unordered_map>
 
 #include "odevar/model/operation.hpp"
 #include "odevar/numerics/input_error.hpp"
@@ -41,15 +40,7 @@ class Graph {
   int state(int index) { return intern({Op::state, {}, index, 0, false, true}); }
   int parameter(int index) { return intern({Op::parameter, {}, index}); }
 
-  int add_table(Table table) {
-    require(!table.knots.empty() && table.knots.size() == table.values.size(),
-            "a table needs one value for each knot");
-    for (std::size_t i = 0; i < table.knots.size(); ++i) {
-      require(table.knots[i] >= table.knots[i ? i - 1 : 0], "a table's knots must be in order");
-    }
-    tables_.push_back(std::move(table));
-    return static_cast<int>(tables_.size()) - 1;
-  }
+  int add_table(Table table);
 
   int look_up(int table, int argument) {
     return intern(derived(Op::table, {argument, 0, 0}, table));
@@ -72,15 +63,15 @@ class Graph {
   template <class Rule>
   std::vector<int> rewrite(const Graph& source, const std::vector<int>& outputs, Rule rule) {
     std::vector<int> copies(source.size(), -1);
-    std::map<int, int> copied_tables;
+    std::vector<int> copied_tables(source.tables_.size(), -1);
     for (int id : source.schedule(outputs)) {
       Node node = source[id];
       std::array<int, 3> operands{};
       for (int i = 0; i < operand_count(node.op); ++i) operands[i] = copies[node.operands[i]];
       if (node.op == Op::table && &source != this) {
-        const auto [place, is_new] = copied_tables.try_emplace(node.index);
-        if (is_new) place->second = add_table(source.tables_[node.index]);
-        node.index = place->second;
+        int& copy = copied_tables[node.index];
+        if (copy < 0) copy = add_table(source.tables_[node.index]);
+        node.index = copy;
       }
       const int replacement = rule(node, operands);
       copies[id] = replacement >= 0 ? replacement : rebuild(node, operands);
@@ -96,9 +87,7 @@ class Graph {
     return outputs;
   }
 
-  std::vector<int> include(const Graph& source, const std::vector<int>& outputs) {
-    return translate(source, outputs, [](const Node&, const auto&) { return -1; });
-  }
+  std::vector<int> include(const Graph& source, const std::vector<int>& outputs);
 
  private:
   static std::uint64_t bits_of(double value) {
@@ -136,16 +125,7 @@ class Graph {
   int intern(const Node& node);
 
   // These give -1 when they do not apply.
-  int fold(Op op, const std::array<int, 3>& operands) {
-    double values[3] = {};
-    for (int i = 0; i < operand_count(op); ++i) {
-      if (nodes_[operands[i]].op != Op::constant) return -1;
-      values[i] = nodes_[operands[i]].value;
-    }
-    double result = 0;
-    dispatch(op, [&](auto function) { result = function(values[0], values[1], values[2])[0]; });
-    return constant(result);
-  }
+  int fold(Op op, const std::array<int, 3>& operands);
 
   int simplify(Op op, int a, int b, int c) {
     switch (op) {
@@ -249,6 +229,31 @@ ODEVAR_ENTRY std::vector<int> Graph::schedule(const std::vector<int>& outputs) c
     }
   }
   return order;
+}
+
+ODEVAR_ENTRY int Graph::add_table(Table table) {
+  require(!table.knots.empty() && table.knots.size() == table.values.size(),
+          "a table needs one value for each knot");
+  for (std::size_t i = 0; i < table.knots.size(); ++i) {
+    require(table.knots[i] >= table.knots[i ? i - 1 : 0], "a table's knots must be in order");
+  }
+  tables_.push_back(std::move(table));
+  return static_cast<int>(tables_.size()) - 1;
+}
+
+ODEVAR_ENTRY int Graph::fold(Op op, const std::array<int, 3>& operands) {
+  double values[3] = {};
+  for (int i = 0; i < operand_count(op); ++i) {
+    if (nodes_[operands[i]].op != Op::constant) return -1;
+    values[i] = nodes_[operands[i]].value;
+  }
+  double result = 0;
+  dispatch(op, [&](auto function) { result = function(values[0], values[1], values[2])[0]; });
+  return constant(result);
+}
+
+ODEVAR_ENTRY std::vector<int> Graph::include(const Graph& source, const std::vector<int>& outputs) {
+  return translate(source, outputs, [](const Node&, const auto&) { return -1; });
 }
 #endif
 

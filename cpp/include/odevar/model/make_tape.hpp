@@ -9,13 +9,22 @@
 
 #include <functional>
 
-#include "odevar/model/padded.hpp"
+#include "odevar/model/function.hpp"
 #include "odevar/model/symbol.hpp"
+
+#if ODEVAR_DEFINES(SOLVING)
+#include "odevar/model/padded.hpp"
 #include "odevar/model/tape.hpp"
+#endif
 
 namespace odevar {
 
-inline FunctionPtr make_tape(
+ODEVAR_ENTRY FunctionPtr make_tape(
+    int states, int parameters, int outputs,
+    const std::function<void(Symbol t, const Symbol* x, const Symbol* p, Symbol* out)>& callable);
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY FunctionPtr make_tape(
     int states, int parameters, int outputs,
     const std::function<void(Symbol t, const Symbol* x, const Symbol* p, Symbol* out)>& callable) {
   require(states >= 0 && parameters >= 0 && outputs > 0,
@@ -47,5 +56,6 @@ inline FunctionPtr make_tape(
   std::vector<int> copies = graph->include(draft, results);
   return std::make_shared<Tape>(graph, std::move(copies));
 }
+#endif
 
 }  // namespace odevar

@@ -79,45 +79,49 @@ struct Model {
   }
 
   // A cycle's `initial` is handed a state, as is that of a model with an equilibration.
-  void validate(int parameters, bool is_cycle = false) const {
-    require(rhs && initial && states() > 0, "a model needs a right-hand side and an initial state");
-    require(initial->outputs() == states(), "the initial state needs one value for each state");
-    require(std::isfinite(t0), "t0 must be finite");
-    require(rhs->fits(states(), parameters) && initial->fits(states(), parameters),
-            "the model reads a state or a parameter that the problem does not have");
-    // A functor may declare states that it does not read.
-    require(is_cycle || equilibration || initial->fits(0, parameters) ||
-                (!initial->expression() && initial->jacobian().sparsity.entries() == 0),
-            "the initial state reads x, but no equilibration gives it one. The order is "
-            "Model{initial, rhs}: are the two swapped?");
-    for (const Jump& jump : jumps) {
-      require(jump.state_after && jump.state_after->outputs() == states() &&
-                  jump.state_after->fits(states(), parameters),
-              "a jump needs one value for each state, from the problem's states and parameters");
-      require(start ? std::isfinite(jump.time) : jump.time >= t0, "a jump cannot come before t0");
-      if (!jump.cycle) continue;
-      jump.cycle->validate(parameters, true);
-      require(!randomness, "a random model has no steady state of repeated doses");
-      require(jump.cycle->states() == states() && jump.cycle->t0 == 0 && !jump.cycle->start &&
-                  !jump.cycle->equilibration && !jump.cycle->has_cycles() && jump.period > 0 &&
-                  std::isfinite(jump.period) && jump.cycles >= 0,
-              "a cycle has the model's states, and runs from 0 for a positive period");
-    }
-    require(!time_to_landmark ||
-                (time_to_landmark->outputs() == 1 && time_to_landmark->fits(states(), parameters)),
-            "the time to a landmark is one value, from the problem's states and parameters");
-    for (const Trigger& trigger : triggers) trigger.validate(states(), parameters);
-    require(!start || (start->outputs() == 1 && start->fits(0, parameters)),
-            "the start is one value, from the parameters alone");
-    if (equilibration) {
-      equilibration->validate(parameters);
-      require(equilibration->states() == states() && equilibration->jumps.empty() &&
-                  !equilibration->start && !equilibration->equilibration,
-              "an equilibration has the model's states, and no jumps or start of its own");
-    }
-    if (randomness) randomness->validate(states(), parameters);
-    for (double time : switches) require(!std::isnan(time), "a switch's time is NaN");
-  }
+  void validate(int parameters, bool is_cycle = false) const;
 };
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY void Model::validate(int parameters, bool is_cycle) const {
+  require(rhs && initial && states() > 0, "a model needs a right-hand side and an initial state");
+  require(initial->outputs() == states(), "the initial state needs one value for each state");
+  require(std::isfinite(t0), "t0 must be finite");
+  require(rhs->fits(states(), parameters) && initial->fits(states(), parameters),
+          "the model reads a state or a parameter that the problem does not have");
+  // A functor may declare states that it does not read.
+  require(is_cycle || equilibration || initial->fits(0, parameters) ||
+              (!initial->expression() && initial->jacobian().sparsity.entries() == 0),
+          "the initial state reads x, but no equilibration gives it one. The order is "
+          "Model{initial, rhs}: are the two swapped?");
+  for (const Jump& jump : jumps) {
+    require(jump.state_after && jump.state_after->outputs() == states() &&
+                jump.state_after->fits(states(), parameters),
+            "a jump needs one value for each state, from the problem's states and parameters");
+    require(start ? std::isfinite(jump.time) : jump.time >= t0, "a jump cannot come before t0");
+    if (!jump.cycle) continue;
+    jump.cycle->validate(parameters, true);
+    require(!randomness, "a random model has no steady state of repeated doses");
+    require(jump.cycle->states() == states() && jump.cycle->t0 == 0 && !jump.cycle->start &&
+                !jump.cycle->equilibration && !jump.cycle->has_cycles() && jump.period > 0 &&
+                std::isfinite(jump.period) && jump.cycles >= 0,
+            "a cycle has the model's states, and runs from 0 for a positive period");
+  }
+  require(!time_to_landmark ||
+              (time_to_landmark->outputs() == 1 && time_to_landmark->fits(states(), parameters)),
+          "the time to a landmark is one value, from the problem's states and parameters");
+  for (const Trigger& trigger : triggers) trigger.validate(states(), parameters);
+  require(!start || (start->outputs() == 1 && start->fits(0, parameters)),
+          "the start is one value, from the parameters alone");
+  if (equilibration) {
+    equilibration->validate(parameters);
+    require(equilibration->states() == states() && equilibration->jumps.empty() &&
+                !equilibration->start && !equilibration->equilibration,
+            "an equilibration has the model's states, and no jumps or start of its own");
+  }
+  if (randomness) randomness->validate(states(), parameters);
+  for (double time : switches) require(!std::isnan(time), "a switch's time is NaN");
+}
+#endif
 
 }  // namespace odevar

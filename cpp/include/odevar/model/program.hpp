@@ -1,6 +1,8 @@
 // Compiles a graph into straight-line code on rows of lanes.
 #pragma once
 
+#include <unordered_map>
+
 #include "odevar/model/graph.hpp"
 
 namespace odevar {

@@ -33,7 +33,7 @@ struct Randomness {
   FunctionPtr rates = nullptr;      // of the reactions, which read no white noise
   std::vector<Reaction> reactions = {};
   std::vector<Kick> kicks = {};
-  const ParticleMethods* methods = nullptr;  // see random/particle_methods.hpp
+  const ParticleMethods* methods = nullptr;  // see problem/particle_methods.hpp
 
   int gammas() const { return gamma_sds ? gamma_sds->outputs() : 0; }
   int noises() const { return whites + gammas(); }

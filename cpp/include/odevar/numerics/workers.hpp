@@ -14,7 +14,9 @@
 #include <omp.h>
 #endif
 
+#include "odevar/numerics/callback.hpp"
 #include "odevar/numerics/input_error.hpp"
+#include "odevar/numerics/ready_built.hpp"
 #include "odevar/numerics/rows.hpp"
 
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
@@ -48,24 +50,10 @@ class Workers {
   // Wall time spent in loops of several tasks. The rest of a run is its serial share.
   double parallel_seconds() const { return parallel_seconds_; }
 
+  using Task = detail::Callback<void(Index index, int thread)>;
+
   // Calls task(index, thread) for every index below `count`, and rethrows the first exception.
-  template <class Task>
-  void for_each(Index count, const Task& task) {
-    if (current().loop) {
-      for (Index index = 0; index < count; ++index) task(index, 0);
-      return;
-    }
-    const auto start = Clock::now();
-    Loop loop;
-    const int threads = static_cast<int>(std::min<Index>(threads_, count));
-    if (threads <= 1) {
-      work(loop, count, task, 0);
-    } else {
-      run_team(loop, count, task);
-    }
-    if (count > 1) parallel_seconds_ += std::chrono::duration<double>(Clock::now() - start).count();
-    if (loop.failure) std::rethrow_exception(loop.failure);
-  }
+  void for_each(Index count, Task task);
 
   // Long loops inside a task call this, so that a stop need not wait for the task's end.
   static void check_for_stop() {
@@ -107,59 +95,80 @@ class Workers {
     return is_forked;
   }
 
-  template <class Task>
-  void run_team(Loop& loop, Index count, const Task& task) {
-#ifdef _OPENMP
-    // A forked child has none of the pool's threads, and would wait for them for ever.
-#if defined(__clang__) || __GNUC__ >= 9
-    static const int registered =
-        pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
-    (void)registered;
-#else
-    // This OpenMP cannot give up its pool. A new thread has none yet, so one leads the team.
-    if (is_forked_with_a_pool()) {
-      std::thread leader([&] {
-#pragma omp parallel num_threads(threads_ - 1)
-        work(loop, count, task, 1 + omp_get_thread_num());
-      });
-      work(loop, count, task, 0);
-      return leader.join();
-    }
-#endif
-#pragma omp parallel num_threads(threads_)
-    work(loop, count, task, omp_get_thread_num());
-#else
-    work(loop, count, task, 0);
-#endif
-  }
+  void run_team(Loop& loop, Index count, Task task);
 
-  template <class Task>
-  void work(Loop& loop, Index count, const Task& task, int thread) noexcept {
-    [[maybe_unused]] const FlushSubnormals flush;
-    current() = {&loop, thread == 0 ? this : nullptr};
-    if (thread != 0) ++loop.busy;
-    try {
-      for (Index index = loop.next++; index < count; index = loop.next++) {
-        check_for_stop();
-        task(index, thread);
-      }
-      // Only the calling thread can poll, so it goes on doing so while others finish.
-      while (thread == 0 && loop.busy > 0) {
-        check_for_stop();
-        std::this_thread::yield();
-      }
-    } catch (...) {
-      if (!loop.stopped.exchange(true)) loop.failure = std::current_exception();
-    }
-    if (thread != 0) --loop.busy;
-    current() = {};
-  }
+  void work(Loop& loop, Index count, Task task, int thread) noexcept;
 
   int threads_;
   std::function<void()> poll_;
   Clock::time_point next_poll_{};
   double parallel_seconds_ = 0;
 };
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY void Workers::for_each(Index count, Task task) {
+  if (current().loop) {
+    for (Index index = 0; index < count; ++index) task(index, 0);
+    return;
+  }
+  const auto start = Clock::now();
+  Loop loop;
+  const int threads = static_cast<int>(std::min<Index>(threads_, count));
+  if (threads <= 1) {
+    work(loop, count, task, 0);
+  } else {
+    run_team(loop, count, task);
+  }
+  if (count > 1) parallel_seconds_ += std::chrono::duration<double>(Clock::now() - start).count();
+  if (loop.failure) std::rethrow_exception(loop.failure);
+}
+
+ODEVAR_ENTRY void Workers::run_team(Loop& loop, Index count, Task task) {
+#ifdef _OPENMP
+  // A forked child has none of the pool's threads, and would wait for them for ever.
+#if defined(__clang__) || __GNUC__ >= 9
+  static const int registered =
+      pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
+  (void)registered;
+#else
+  // This OpenMP cannot give up its pool. A new thread has none yet, so one leads the team.
+  if (is_forked_with_a_pool()) {
+    std::thread leader([&] {
+#pragma omp parallel num_threads(threads_ - 1)
+      work(loop, count, task, 1 + omp_get_thread_num());
+    });
+    work(loop, count, task, 0);
+    return leader.join();
+  }
+#endif
+#pragma omp parallel num_threads(threads_)
+  work(loop, count, task, omp_get_thread_num());
+#else
+  work(loop, count, task, 0);
+#endif
+}
+
+ODEVAR_ENTRY void Workers::work(Loop& loop, Index count, Task task, int thread) noexcept {
+  [[maybe_unused]] const FlushSubnormals flush;
+  current() = {&loop, thread == 0 ? this : nullptr};
+  if (thread != 0) ++loop.busy;
+  try {
+    for (Index index = loop.next++; index < count; index = loop.next++) {
+      check_for_stop();
+      task(index, thread);
+    }
+    // Only the calling thread can poll, so it goes on doing so while others finish.
+    while (thread == 0 && loop.busy > 0) {
+      check_for_stop();
+      std::this_thread::yield();
+    }
+  } catch (...) {
+    if (!loop.stopped.exchange(true)) loop.failure = std::current_exception();
+  }
+  if (thread != 0) --loop.busy;
+  current() = {};
+}
+#endif
 
 // One object for each thread, made by the thread that first needs it.
 template <class T>

@@ -3,6 +3,7 @@
 
 #include <optional>
 
+#include "odevar/observation/families.hpp"
 #include "odevar/observation/observations.hpp"
 
 namespace odevar {

@@ -1,24 +1,35 @@
 #pragma once
 
-#include "odevar/model/tape.hpp"
 #include "odevar/observation/observations.hpp"
+
+#if ODEVAR_DEFINES(SOLVING)
+#include "odevar/model/tape.hpp"
+#endif
 
 namespace odevar {
 
 // The paper's observation: values ~ N(H x, covariance), with a row of `values` for each time.
-inline Observations linear_gaussian(const Eigen::MatrixXd& H, const Eigen::MatrixXd& covariance,
-                                    std::vector<double> times, const Eigen::MatrixXd& values) {
+ODEVAR_ENTRY Observations linear_gaussian(const Eigen::MatrixXd& H,
+                                          const Eigen::MatrixXd& covariance,
+                                          std::vector<double> times, const Eigen::MatrixXd& values);
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY Observations linear_gaussian(const Eigen::MatrixXd& H,
+                                          const Eigen::MatrixXd& covariance,
+                                          std::vector<double> times,
+                                          const Eigen::MatrixXd& values) {
   require(covariance.rows() == H.rows() && covariance.cols() == H.rows(),
           "the covariance needs a row and a column for each row of H");
-  require((covariance.diagonal().array() > 0).all(), "the covariance is not positive definite");
+  bool independent = true;
   for (Index i = 0; i < H.rows(); ++i) {
+    require(covariance(i, i) > 0, "the covariance is not positive definite");
     for (Index j = 0; j < i; ++j) {
+      independent &= covariance(i, j) == 0 && covariance(j, i) == 0;
       require(std::abs(covariance(i, j) - covariance(j, i)) <=
                   1e-8 * std::sqrt(covariance(i, i) * covariance(j, j)),
               "the covariance is not symmetric. Give the whole matrix, not a triangle or a factor");
     }
   }
-  const bool independent = covariance == Eigen::MatrixXd(covariance.diagonal().asDiagonal());
   const auto graph = std::make_shared<Graph>();
   std::vector<int> arguments(3 * H.rows(), graph->constant(1));
   for (int row = 0; row < H.rows(); ++row) {
@@ -39,5 +50,6 @@ inline Observations linear_gaussian(const Eigen::MatrixXd& H, const Eigen::Matri
           {},
           independent ? Eigen::MatrixXd() : covariance};
 }
+#endif
 
 }  // namespace odevar

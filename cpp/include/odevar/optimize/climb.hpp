@@ -1,13 +1,14 @@
 // Climbs from many starts at once, so that their solves fill the lanes.
 #pragma once
 
+#include "odevar/numerics/sorting.hpp"
 #include "odevar/optimize/climber.hpp"
 
 namespace odevar {
 
 inline void sort_by_height(std::vector<Summit>& summits) {
-  std::stable_sort(summits.begin(), summits.end(),
-                   [](const Summit& a, const Summit& b) { return a.height > b.height; });
+  detail::sort_stably(summits,
+                      [](const Summit& a, const Summit& b) { return a.height > b.height; });
 }
 
 namespace detail {

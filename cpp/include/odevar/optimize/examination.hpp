@@ -1,7 +1,8 @@
 // What must be known of a best fit before anything is said about it.
 #pragma once
 
-#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/dense.hpp"
+#include "odevar/numerics/sorting.hpp"
 #include "odevar/optimize/separate_optima.hpp"
 
 namespace odevar {
@@ -53,8 +54,7 @@ inline Eigen::MatrixXd falls_around(Ascent& ascent, const Eigen::VectorXd& best,
   std::vector<Index> tried = those(best.size(), [&](Index k) { return spread.sd[k] < kInfinity; });
   const Eigen::VectorXd vagueness =
       spread.sd.array() / (best.array().abs() + spread.sd.array() + 1e-300);
-  std::stable_sort(tried.begin(), tried.end(),
-                   [&](Index a, Index b) { return vagueness[a] > vagueness[b]; });
+  detail::sort_stably(tried, [&](Index a, Index b) { return vagueness[a] > vagueness[b]; });
   tried.resize(std::min(tried.size(), kMostTried));
   Eigen::MatrixXd falls = Eigen::MatrixXd::Constant(2, best.size(), kNaN);
   const std::any memo = memo_at(ascent, best);

@@ -1,6 +1,7 @@
 // New starts near optima that have been found.
 #pragma once
 
+#include "odevar/numerics/sorting.hpp"
 #include "odevar/optimize/starts.hpp"
 
 namespace odevar {
@@ -12,8 +13,8 @@ inline constexpr double kSameHeight = 0.1;
 inline std::vector<Index> ranking_of(const std::vector<Summit>& summits) {
   std::vector<Index> order(summits.size());
   std::iota(order.begin(), order.end(), 0);
-  std::stable_sort(order.begin(), order.end(),
-                   [&](Index a, Index b) { return summits[a].height > summits[b].height; });
+  detail::sort_stably(order,
+                      [&](Index a, Index b) { return summits[a].height > summits[b].height; });
   return order;
 }
 

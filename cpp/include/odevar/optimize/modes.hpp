@@ -1,6 +1,7 @@
 // The modes of a posterior, with their curvature, in the sampler's free coordinates.
 #pragma once
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/optimize/climb.hpp"
 #include "odevar/optimize/starts.hpp"
 
@@ -22,7 +23,7 @@ inline std::vector<Summit> distinct_summits(std::vector<Summit> summits) {
     summit.memo.reset();
     const auto same = std::find_if(distinct.begin(), distinct.end(), [&](const Summit& higher) {
       const Eigen::VectorXd gap = summit.at - higher.at;
-      return std::abs(gap.dot(higher.curvature.lazyProduct(gap))) < 1;
+      return std::abs(detail::inner(gap, detail::product(higher.curvature, gap))(0, 0)) < 1;
     });
     if (same != distinct.end()) {
       same->visits += summit.visits;

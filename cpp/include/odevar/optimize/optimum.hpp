@@ -16,15 +16,10 @@ struct Optimum {
 ODEVAR_ENTRY Optimum conclude(Ascents& ascents, std::vector<Summit> summits);
 
 // The best fit within the priors' bounds. What `solver` leaves out is chosen.
-inline Optimum optimize(const Problem& problem, const Unknowns& unknowns,
-                        const SearchSettings& settings, Workers& workers,
-                        const SolverRequest& solver = {}, const ErrorModel& error = NoError{},
-                        Objective objective = Objective::likelihood) {
-  Ascents ascents(problem, solver, error, unknowns, objective, workers);
-  OptimumSearch search(ascents, settings);
-  while (!search.done()) search.advance();
-  return conclude(ascents, search.summits());
-}
+ODEVAR_ENTRY Optimum optimize(const Problem& problem, const Unknowns& unknowns,
+                              const SearchSettings& settings, Workers& workers,
+                              const SolverRequest& solver = {}, const ErrorModel& error = NoError{},
+                              Objective objective = Objective::likelihood);
 
 #if ODEVAR_DEFINES(OPTIMIZE)
 ODEVAR_ENTRY Optimum conclude(Ascents& ascents, std::vector<Summit> summits) {
@@ -78,6 +73,16 @@ ODEVAR_ENTRY Optimum conclude(Ascents& ascents, std::vector<Summit> summits) {
   const Uncertainty uncertainty = uncertainty_of(ascent.information(summits[0].at),
                                                  detail::spans_at(ascent.linear, summits[0].at));
   return {std::move(summits), uncertainty, solver};
+}
+
+ODEVAR_ENTRY Optimum optimize(const Problem& problem, const Unknowns& unknowns,
+                              const SearchSettings& settings, Workers& workers,
+                              const SolverRequest& solver, const ErrorModel& error,
+                              Objective objective) {
+  Ascents ascents(problem, solver, error, unknowns, objective, workers);
+  OptimumSearch search(ascents, settings);
+  while (!search.done()) search.advance();
+  return conclude(ascents, search.summits());
 }
 #endif
 

@@ -1,6 +1,7 @@
 // Profile likelihoods: the best height at each value of one unknown.
 #pragma once
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/optimize/profile_envelope.hpp"
 #include "odevar/optimize/profile_interval.hpp"
 #include "odevar/optimize/profile_walk.hpp"
@@ -126,9 +127,9 @@ inline int stopper_at(Ascent& ascent, const Eigen::VectorXd& values, int own,
   precision = spans.asDiagonal() * precision * spans.asDiagonal();
   precision.diagonal() = precision.diagonal().array() * (1 + 1e-12) + 1;
   const Eigen::VectorXd slopes = slopes_at(values).cwiseProduct(spans);
-  const Eigen::VectorXd free = Eigen::LLT<Eigen::MatrixXd>(precision).solve(slopes);
+  const Eigen::VectorXd free = Cholesky(precision).solve(slopes);
   for (const Index k : bounded) precision(k, k) *= 1e30;
-  const Eigen::VectorXd held = Eigen::LLT<Eigen::MatrixXd>(precision).solve(slopes);
+  const Eigen::VectorXd held = Cholesky(precision).solve(slopes);
   if (!(slopes.dot(free) > kTighter * kTighter * slopes.dot(held))) return -1;
   return int(*std::max_element(bounded.begin(), bounded.end(), [&](Index a, Index b) {
     return std::abs(free[a]) < std::abs(free[b]);

@@ -1,6 +1,7 @@
 // A profile's points, and how several walks join into one profile.
 #pragma once
 
+#include "odevar/numerics/sorting.hpp"
 #include "odevar/optimize/ascent.hpp"
 #include "odevar/optimize/hops.hpp"
 
@@ -53,8 +54,7 @@ class Envelope {
       if (high > ends[1]) ends[1] = high, all.is_lost[1] = path.is_lost[1];
     }
     std::vector<ProfilePoint>& points = all.points;
-    std::stable_sort(points.begin(), points.end(),
-                     [](auto& a, auto& b) { return a.value < b.value; });
+    detail::sort_stably(points, [](auto& a, auto& b) { return a.value < b.value; });
     const auto is_same = [](auto& a, auto& b) { return a.value == b.value; };
     points.erase(std::unique(points.begin(), points.end(), is_same), points.end());
     return all;

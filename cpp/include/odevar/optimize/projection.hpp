@@ -5,6 +5,7 @@
 // dynamics to make up for a wrong scale.
 #pragma once
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/optimize/readout.hpp"
 #include "odevar/posterior/plain_likelihood.hpp"
 
@@ -256,8 +257,8 @@ ODEVAR_ENTRY void Projection::eliminate(Evaluation& whole, Evaluation& each) con
       for (Index j = 0; j < size; ++j) own(j, i) = whole.curvature(free[j], free[i]);
       for (Index j = 0; j < d; ++j) cross(i, j) = whole.curvature(outer[j], free[i]);
     }
-    const Eigen::LLT<Eigen::MatrixXd> cholesky(own);
-    if (size == 0 || cholesky.info() != Eigen::Success) {
+    const Cholesky cholesky(own);
+    if (size == 0 || !cholesky.is_definite) {
       memo->free.resize(first);
       continue;
     }

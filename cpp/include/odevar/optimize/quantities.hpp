@@ -1,6 +1,7 @@
 // Functions of the unknowns, and a density that holds one of them near a target.
 #pragma once
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/posterior/log_density.hpp"
 
 namespace odevar {
@@ -115,7 +116,8 @@ class Tethered : public LogDensity {
     for (double& slope : memo.slopes) slope = std::isfinite(slope) ? slope : 0;
     point.gradient = -weight_ * memo.miss * memo.slopes;
     point.gradient.head(d) += memo.inner.gradient;
-    point.curvature = weight_ * memo.slopes.lazyProduct(memo.slopes.transpose());
+    point.curvature = Eigen::MatrixXd::Zero(memo.slopes.size(), memo.slopes.size());
+    add_outer(point.curvature, weight_, memo.slopes);
     point.curvature.topLeftCorner(d, d) += memo.inner.curvature;
   }
 

@@ -8,8 +8,8 @@
 
 #include <functional>
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/numerics/random.hpp"
-#include "odevar/numerics/small_matrices.hpp"
 
 namespace odevar::detail {
 
@@ -235,7 +235,7 @@ class ResponseSurface {
     // All falls share the error of the centre's mean.
     kernel = (size * kernel).array() + 2 * noise / kRepeats;
     kernel.diagonal().array() += noise;
-    return guess + size * outer(with_columns_scaled(z, kernel.llt().solve(left)), z);
+    return guess + size * outer(with_columns_scaled(z, Cholesky(kernel).solve(left)), z);
   }
 
   double mean_at_centre_ = 0;

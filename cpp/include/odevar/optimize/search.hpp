@@ -5,6 +5,7 @@
 // After each, those too slow to catch the leader give up, and the state can be stored.
 #pragma once
 
+#include "odevar/numerics/sorting.hpp"
 #include "odevar/optimize/ascents.hpp"
 #include "odevar/optimize/hops.hpp"
 
@@ -253,8 +254,8 @@ ODEVAR_ENTRY void OptimumSearch::race() {
       std::ldexp(kShortestLeg, int(std::min<Index>(state_.legs, 4))) * state_.iteration_cost;
   const double share = std::min(budget() / kLegs, std::max(cost_left(), 0.0));
   if (settings_.starts == 0 && least * double(racing.size()) > share) {
-    std::stable_sort(racing.begin(), racing.end(),
-                     [&](Index a, Index b) { return climbs[a].height > climbs[b].height; });
+    detail::sort_stably(racing,
+                        [&](Index a, Index b) { return climbs[a].height > climbs[b].height; });
     racing.resize(std::max<std::size_t>(std::size_t(share / least), 1));
   }
   ClimbSettings how;

@@ -1,6 +1,7 @@
 // Standard errors from an information matrix that may be singular.
 #pragma once
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/optimize/ascents.hpp"
 #include "odevar/optimize/quantities.hpp"
 
@@ -99,9 +100,9 @@ ODEVAR_ENTRY Uncertainty uncertainty_of(const Eigen::MatrixXd& information,
   for (double ridge = kRidge; ridge < 1e3; ridge *= 100) {
     Eigen::MatrixXd inverse = scaled;
     inverse.diagonal().array() += ridge;
-    const Eigen::LLT<Eigen::MatrixXd> cholesky(inverse);
-    if (cholesky.info() != Eigen::Success) continue;
-    inverse = cholesky.solve(Eigen::MatrixXd::Identity(d, d));
+    const detail::Cholesky cholesky(inverse);
+    if (!cholesky.is_definite) continue;
+    inverse = cholesky.inverse();
     // A variance that depends on the ridge is one that only the ridge holds. `response` is the
     // inverse times the slopes, whose square is the variance's slope in the ridge.
     const auto sd_of = [&](double variance, const Eigen::VectorXd& response) {

@@ -5,6 +5,7 @@
 #include <set>
 
 #include "odevar/gradient/dependence.hpp"
+#include "odevar/numerics/sorting.hpp"
 
 namespace odevar::detail {
 
@@ -129,8 +130,7 @@ class Influence {
     }
     std::vector<int> order(colours.size());
     std::iota(order.begin(), order.end(), 0);
-    std::stable_sort(order.begin(), order.end(),
-                     [&](int a, int b) { return moved[a].size() > moved[b].size(); });
+    sort_stably(order, [&](int a, int b) { return moved[a].size() > moved[b].size(); });
     std::vector<bool> is_private;
     for (const int k : order) {
       if (moved[k].empty()) continue;

@@ -6,7 +6,7 @@
 #include <numeric>
 #include <utility>
 
-#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/dense.hpp"
 #include "odevar/posterior/chances.hpp"
 
 namespace odevar::detail {

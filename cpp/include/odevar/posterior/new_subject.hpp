@@ -7,6 +7,7 @@
 
 #include <numeric>
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/numerics/parts.hpp"
 #include "odevar/particles/resampling.hpp"
 #include "odevar/posterior/local_normals.hpp"
@@ -165,13 +166,7 @@ class NewSubjectSampler {
     }
     Eigen::MatrixXd gram = inner(x, x);
     for (Index k = 1; k < x.cols(); ++k) gram(k, k) += kRidge * double(count_);
-    const Eigen::LLT<Eigen::MatrixXd> cholesky(gram);
-    Eigen::MatrixXd slopes = inner(x, y);
-    for (Index k = 0; k < size_; ++k) {
-      const Eigen::VectorXd pull = slopes.col(k), solved = cholesky.solve(pull);
-      slopes.col(k) = solved;
-    }
-    centres_ = inner(slopes, features_);
+    centres_ = inner(Cholesky(gram).solve(inner(x, y)), features_);
   }
 
   double gap(const NewSubjects& of, Index k, Index i) const {

@@ -4,7 +4,7 @@
 #include <functional>
 #include <optional>
 
-#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/dense.hpp"
 #include "odevar/problem/prior.hpp"
 
 namespace odevar::detail {

@@ -1,7 +1,7 @@
 // A joint prior as a log density, with the exact derivatives of its tapes.
 #pragma once
 
-#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/dense.hpp"
 #include "odevar/posterior/joint_prior.hpp"
 #include "odevar/posterior/log_density.hpp"
 

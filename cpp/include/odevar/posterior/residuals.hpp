@@ -1,8 +1,8 @@
 // One subject's residuals, freed of the correlation that its effects give them.
 #pragma once
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/numerics/parts.hpp"
-#include "odevar/numerics/small_matrices.hpp"
 #include "odevar/posterior/chances.hpp"
 #include "odevar/posterior/quantiles.hpp"
 #include "odevar/problem/sets.hpp"
@@ -52,7 +52,7 @@ ODEVAR_ENTRY std::vector<double> conditional_residuals(const std::vector<double>
         for (Index k = 0; k < size; ++k) precision(k, j) += weighted * slopes(i, k);
       }
     }
-    const Eigen::VectorXd scores = Eigen::LLT<Eigen::MatrixXd>(precision).solve(pull);
+    const Eigen::VectorXd scores = Cholesky(precision).solve(pull);
     for (Index i = 0; i < count; ++i) {
       double left = gaps[i];
       for (Index j = 0; j < size; ++j) left -= slopes(i, j) * scores[j];

@@ -1,7 +1,7 @@
 // What the gradients along a climb have shown of the true curvature.
 #pragma once
 
-#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/dense.hpp"
 
 namespace odevar::detail {
 

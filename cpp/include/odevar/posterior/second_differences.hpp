@@ -3,7 +3,7 @@
 #pragma once
 
 #include "odevar/gradient/probe.hpp"
-#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/dense.hpp"
 
 namespace odevar::detail {
 

@@ -4,7 +4,7 @@
 // then normal, and this is Fisher's information of their mean and their covariance.
 #pragma once
 
-#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/dense.hpp"
 
 namespace odevar::detail {
 

@@ -4,7 +4,7 @@
 // point, and an effect of any distribution is as good as a normal one.
 #pragma once
 
-#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/dense.hpp"
 #include "odevar/posterior/information.hpp"
 #include "odevar/posterior/population.hpp"
 

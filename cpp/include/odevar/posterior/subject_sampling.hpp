@@ -6,6 +6,7 @@
 #pragma once
 
 #include "odevar/gradient/gradient.hpp"
+#include "odevar/numerics/dense.hpp"
 #include "odevar/posterior/subject_slopes.hpp"
 
 namespace odevar::detail {
@@ -149,11 +150,10 @@ class Carrier {
       const Eigen::VectorXd pull =
           inner(loadings, anchor_.gradient - product(anchor_.information, w.col(0) - anchor_.at)) -
           out.centre;
-      const Eigen::LLT<Eigen::MatrixXd> cholesky(
-          Eigen::MatrixXd(identity + inner(loadings, product(anchor_.information, loadings))));
+      const Cholesky cholesky(identity + inner(loadings, product(anchor_.information, loadings)));
       const Eigen::VectorXd step = cholesky.solve(pull), zero = Eigen::VectorXd::Zero(size);
       out.centre += step;
-      out.root = ScoreNormal{zero, cholesky.matrixLLT().transpose()}.inward({zero, identity}).root;
+      out.root = ScoreNormal{zero, cholesky.root.transpose()}.inward({zero, identity}).root;
     }
     return out;
   }

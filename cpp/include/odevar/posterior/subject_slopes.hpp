@@ -4,6 +4,7 @@
 // either side along each of its axes. So the solves do not grow with the shared unknowns.
 #pragma once
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/posterior/subject_fisher.hpp"
 #include "odevar/posterior/subject_information.hpp"
 
@@ -28,7 +29,7 @@ struct Anchor {
       const Eigen::VectorXd pull =
           inner(loadings, gradient - product(information, w.col(0) - at)) - scores;
       const Eigen::MatrixXd curvature = identity + inner(loadings, product(information, loadings));
-      const Eigen::VectorXd step = Eigen::LLT<Eigen::MatrixXd>(curvature).solve(pull);
+      const Eigen::VectorXd step = Cholesky(curvature).solve(pull);
       if (!step.allFinite()) break;
       scores += step;
       if (step.norm() < kClose) break;

@@ -1,8 +1,11 @@
 #pragma once
 
-#include "odevar/problem/process_noise.hpp"
-#include "odevar/problem/relative_reads.hpp"
+#include "odevar/problem/particle_methods.hpp"
 #include "odevar/solver/time_grid.hpp"
+
+#if ODEVAR_DEFINES(SOLVING)
+#include "odevar/problem/relative_reads.hpp"
+#endif
 
 namespace odevar {
 
@@ -19,24 +22,7 @@ struct Plan {
   StepNeeds needs;
   std::vector<TimeGrid> grids;
 
-  Plan(const Problem& of, const Solver& with, ErrorModel error_model)
-      : error(detail::carrying_noise(of, std::move(error_model))),
-        own_problem_(detail::for_the_mean(of, error)),
-        problem(own_problem_ ? *own_problem_ : of),
-        solver(with),
-        needs(needs_of(error)) {
-    problem.validate();
-    if (problem.is_random() && solver.step == 0 && solver.rtol == 0) solver.rtol = kRtolForNoise;
-    // An error model describes one method's error, and may solve members of its own.
-    solver.yields_to_implicit &= traits().trusts_path || traits().suits_any_method;
-    validate(error, solver, problem.states());
-    for (const Experiment& experiment : problem.experiments) {
-      grids.emplace_back(experiment.model, experiment.observations.times, solver, needs);
-    }
-    if (solver.adaptive() && solver.atol == 0)
-      relative_reads_ = detail::relative_reads(problem, solver.rtol <= kLoosestForCounts);
-    solver.relative_reads = relative_reads_.get();
-  }
+  Plan(const Problem& of, const Solver& with, ErrorModel error_model);
 
   // A temporary problem is kept.
   Plan(Problem&& of, const Solver& with, ErrorModel error_model)
@@ -64,5 +50,27 @@ struct Plan {
 
   FunctionPtr relative_reads_;
 };
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY Plan::Plan(const Problem& of, const Solver& with, ErrorModel error_model)
+    : error(detail::carrying_noise(of, std::move(error_model))),
+      own_problem_(of.is_random() ? detail::particle_methods_of(of).for_the_mean(of, error)
+                                  : nullptr),
+      problem(own_problem_ ? *own_problem_ : of),
+      solver(with),
+      needs(needs_of(error)) {
+  problem.validate();
+  if (problem.is_random() && solver.step == 0 && solver.rtol == 0) solver.rtol = kRtolForNoise;
+  // An error model describes one method's error, and may solve members of its own.
+  solver.yields_to_implicit &= traits().trusts_path || traits().suits_any_method;
+  validate(error, solver, problem.states());
+  for (const Experiment& experiment : problem.experiments) {
+    grids.emplace_back(experiment.model, experiment.observations.times, solver, needs);
+  }
+  if (solver.adaptive() && solver.atol == 0)
+    relative_reads_ = detail::relative_reads(problem, solver.rtol <= kLoosestForCounts);
+  solver.relative_reads = relative_reads_.get();
+}
+#endif
 
 }  // namespace odevar

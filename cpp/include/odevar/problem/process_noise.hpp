@@ -3,8 +3,13 @@
 
 #include <set>
 
-#include "odevar/error/error_model.hpp"
-#include "odevar/problem/problem.hpp"
+#include "odevar/problem/particle_methods.hpp"
+
+#if ODEVAR_DEFINES(SOLVING)
+#include "odevar/model/anatomy.hpp"
+#include "odevar/model/diffusion.hpp"
+#include "odevar/solver/time_grid.hpp"
+#endif
 
 namespace odevar::detail {
 
@@ -12,14 +17,9 @@ namespace odevar::detail {
 // is exact. States that no noise reaches may do as they like. False for a problem with no noise.
 ODEVAR_ENTRY bool is_linear_gaussian(const Problem& problem);
 
-// For a random problem, KalmanError carries the noise, and stands in for NoError where it is exact.
-// NoError otherwise means particles. Any model for a problem that is not random is left as it is.
-ODEVAR_ENTRY ErrorModel carrying_noise(const Problem& problem, ErrorModel error);
-
-// For accurate solves and trials of a solver: a likelihood that is the same each time.
-inline ErrorModel without_solver_error(const Problem& problem) {
-  return problem.is_random() ? ErrorModel(KalmanError{0, 0, false, true}) : NoError{};
-}
+// For a random problem. KalmanError carries the noise, and stands in for NoError where it is exact.
+// NoError otherwise means particles.
+ODEVAR_ENTRY ErrorModel choose_carrier(const Problem& problem, ErrorModel error);
 
 // The problem whose solution is the mean: each kick is a jump, and the solver stops wherever the
 // noise switches. Null if the problem will do as it is.
@@ -126,8 +126,7 @@ ODEVAR_ENTRY bool is_linear_gaussian(const Problem& problem) {
                      [](const Experiment& each) { return is_linear_gaussian(each); });
 }
 
-ODEVAR_ENTRY ErrorModel carrying_noise(const Problem& problem, ErrorModel error) {
-  if (!problem.is_random()) return error;
+ODEVAR_ENTRY ErrorModel choose_carrier(const Problem& problem, ErrorModel error) {
   problem.validate();
   require(!std::holds_alternative<MarkovError>(error),
           "MarkovError cannot follow a model with random dynamics. Leave the error model out, or "

@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/numerics/elementary.hpp"
 #include "odevar/numerics/tile.hpp"
 #include "odevar/proposals/pruning.hpp"
@@ -21,12 +22,12 @@ class Component {
     for (Index i = 0; i < d; ++i) {
       covariance(i, i) += 1e-12 * covariance(i, i) + 1e-28 * mean[i] * mean[i] + 1e-300;
     }
-    Eigen::LLT<Eigen::MatrixXd> cholesky(covariance);
-    for (double extra = 1e-10; cholesky.info() != Eigen::Success && extra < 1e3; extra *= 100) {
+    Cholesky cholesky(covariance);
+    for (double extra = 1e-10; !cholesky.is_definite && extra < 1e3; extra *= 100) {
       covariance.diagonal() *= 1 + extra;
-      cholesky.compute(covariance);
+      cholesky = Cholesky(covariance);
     }
-    set_shape(cholesky.matrixL().solve(Eigen::MatrixXd::Identity(d, d)));
+    set_shape(inverse_of_lower(cholesky.root));
   }
 
   void prune(double points) { set_shape(pruned(inverse_root_, points)); }
@@ -41,10 +42,7 @@ class Component {
   double log_volume() const { return log_volume_; }
 
   // Of the covariance, and lower triangular.
-  Eigen::MatrixXd root() const {
-    return inverse_root_.triangularView<Eigen::Lower>().solve(
-        Eigen::MatrixXd::Identity(mean.size(), mean.size()));
-  }
+  Eigen::MatrixXd root() const { return inverse_of_lower(inverse_root_); }
 
   // `offset` is scratch, a tile for each dimension.
   Tile squared_distance(const Tile* x, Tile* offset) const {

@@ -1,7 +1,7 @@
 // Drops the correlations of a fitted Gaussian that are mere noise.
 #pragma once
 
-#include "odevar/numerics/small_matrices.hpp"
+#include "odevar/numerics/dense.hpp"
 #include "odevar/problem/sets.hpp"
 
 namespace odevar::detail {
@@ -24,7 +24,7 @@ inline double drop_all_weak(Eigen::VectorXd& coefficients, const Eigen::MatrixXd
     wanted(a, 0) = along[kept[a]];
     for (Index b = 0; b < count; ++b) among(a, b) = covariance(kept[a], kept[b]);
   }
-  const Eigen::MatrixXd refitted = Eigen::LLT<Eigen::MatrixXd>(among).solve(wanted);
+  const Eigen::MatrixXd refitted = Cholesky(among).solve(wanted);
   const double loss = along.dot(coefficients) - refitted.col(0).dot(wanted.col(0));
   if (!(loss >= 0 && loss * points < kLeastSquaredScore * double(size - count) / 2)) return 0;
   coefficients.setZero();
@@ -50,7 +50,7 @@ inline double drop_weak_coefficients(Eigen::VectorXd& coefficients, Eigen::Matri
     variance += loss;
     const Eigen::VectorXd column = precision.col(weakest) / std::sqrt(precision(weakest, weakest));
     coefficients -= column * (coefficients[weakest] / column[weakest]);
-    precision.noalias() -= column * column.transpose();
+    add_outer(precision, -1, column);
     coefficients[weakest] = 0;
     precision.row(weakest).setZero();
     precision.col(weakest).setZero();
@@ -66,14 +66,13 @@ inline Eigen::MatrixXd pruned(const Eigen::MatrixXd& inverse_root, double points
   constexpr Index kManyRegressors = 32;  // for which backward elimination, of cubic cost, is dear
   Eigen::MatrixXd covariance;
   if (result.rows() > kManyRegressors) {
-    covariance = inverse_root.triangularView<Eigen::Lower>().solve(
-        Eigen::MatrixXd::Identity(result.rows(), result.rows()));
+    covariance = inverse_of_lower(inverse_root);
     covariance = outer(covariance, covariance);
   }
   Eigen::VectorXd row;
   for (Index i = 1; i < result.rows(); ++i) {
     row = inverse_root.row(i - 1).head(i);
-    precision.topLeftCorner(i, i).noalias() += row * row.transpose();
+    add_outer(precision, 1, row);
     row = inverse_root.row(i).head(i);
     double growth = i < kManyRegressors ? 0 : drop_all_weak(row, precision, covariance, points);
     if (growth == 0) growth = drop_weak_coefficients(row, precision.topLeftCorner(i, i), points);

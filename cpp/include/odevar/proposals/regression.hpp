@@ -3,6 +3,7 @@
 
 #include <deque>
 
+#include "odevar/numerics/dense.hpp"
 #include "odevar/proposals/features.hpp"
 #include "odevar/proposals/pruning.hpp"
 
@@ -63,12 +64,12 @@ class Regression {
     for (Index i = 0; i < n; ++i) {
       for (Index j = 0; j <= i; ++j) root(i, j) = chosen_[i]->along[j];
     }
-    const Eigen::MatrixXd inverse =
-        root.triangularView<Eigen::Lower>().solve(Eigen::MatrixXd::Identity(n, n));
+    const Eigen::MatrixXd inverse = inverse_of_lower(root);
     const double sd = std::sqrt(std::max(response_.left, least_left_));
-    const Eigen::Map<const Eigen::VectorXd> along(response_.along.data(), n);
-    Eigen::VectorXd weights = inverse.transpose().lazyProduct(along) / sd;
-    drop_weak_coefficients(weights, inverse.transpose().lazyProduct(inverse), count_);
+    Eigen::MatrixXd along(n, 1);
+    for (Index i = 0; i < n; ++i) along(i, 0) = response_.along[i] / sd;
+    Eigen::VectorXd weights = inner(inverse, along);
+    drop_weak_coefficients(weights, inner(inverse, inverse), count_);
     FeatureSum sum{sd * weights[0]};
     for (Index i = 1; i < n; ++i) {
       if (weights[i] != 0) sum.terms.emplace_back(chosen_[i]->feature, sd * weights[i]);

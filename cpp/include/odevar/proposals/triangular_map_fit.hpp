@@ -3,6 +3,7 @@
 
 #include <numeric>
 
+#include "odevar/numerics/sorting.hpp"
 #include "odevar/proposals/regression.hpp"
 #include "odevar/proposals/triangular_map.hpp"
 
@@ -69,7 +70,7 @@ class TriangularMapFit {
     std::vector<double> keys(d_);
     std::vector<int> order(d_);
     for (int k = 0; k < d_; ++k) keys[order[k] = k] = key(k);
-    std::stable_sort(order.begin(), order.end(), [&](int a, int b) { return keys[a] < keys[b]; });
+    sort_stably(order, [&](int a, int b) { return keys[a] < keys[b]; });
     return order;
   }
   // What drives a curve or a funnel tends to be more normal than what follows it.

@@ -1,8 +1,10 @@
 // The way of a random path through one experiment, planned once for all particles.
 #pragma once
 
+#include "odevar/numerics/sorting.hpp"
 #include "odevar/problem/plan.hpp"
 #include "odevar/random/tapes.hpp"
+#include "odevar/solver/known_switches.hpp"
 
 namespace odevar::detail {
 
@@ -99,8 +101,7 @@ class RandomCourse {
     }
     // A kick that rounding has put just after a jump still comes before it.
     const auto rank = [](const Stop& stop) { return stop.time - stop.is_kick * hair(stop.time); };
-    std::stable_sort(others.begin(), others.end(),
-                     [&](const Stop& a, const Stop& b) { return rank(a) < rank(b); });
+    detail::sort_stably(others, [&](const Stop& a, const Stop& b) { return rank(a) < rank(b); });
     auto next = others.begin();
     for (const double time : observations.times) {
       for (; next != others.end() && next->time <= time + hair(time); ++next) {

@@ -4,8 +4,10 @@
 #include <deque>
 
 #include "odevar/numerics/workers.hpp"
+#include "odevar/problem/particle_methods.hpp"
+#include "odevar/problem/plan.hpp"
+#include "odevar/problem/sets.hpp"
 #include "odevar/random/course.hpp"
-#include "odevar/random/particle_methods.hpp"
 
 namespace odevar::detail {
 

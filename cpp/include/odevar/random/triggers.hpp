@@ -2,6 +2,7 @@
 #pragma once
 
 #include "odevar/random/course.hpp"
+#include "odevar/solver/known_switches.hpp"
 
 namespace odevar::detail {
 

@@ -3,8 +3,13 @@
 
 #include <algorithm>
 
-#include "odevar/solver/known_switches.hpp"
+#include "odevar/model/model.hpp"
 #include "odevar/solver/settings.hpp"
+
+#if ODEVAR_DEFINES(SOLVING)
+#include "odevar/numerics/sorting.hpp"
+#include "odevar/solver/known_switches.hpp"
+#endif
 
 namespace odevar {
 
@@ -76,35 +81,9 @@ class TimeGrid {
     return first - times.begin();
   }
 
-  void check(const std::vector<double>& times) {
-    for (std::size_t i = 0; i < times.size(); ++i) {
-      require(std::isfinite(times[i]) && times[i] >= (i ? times[i - 1] : t0_),
-              "times must be in order, and not before t0");
-    }
-    const double length = times.back() - t0_;
-    const double resolution = hair(std::max(std::abs(t0_), std::abs(times.back())));
-    require(std::isfinite(length), "the times span too wide a range");
-    if (step_ == 0) return;
-    require(length / step_ <= kMaxSteps,
-            "the step is too small: a solve would take over 1e8 steps");
-    require(step_ > 16 * resolution, "the step is too small to change times this large");
-    slack_ = regular_ ? 1e-9 * std::min(step_, length) + resolution : 0.0;
-  }
+  void check(const std::vector<double>& times);
 
-  std::vector<Stop> list_stops(const Model& model, double end) const {
-    std::vector<Stop> stops;
-    for (const auto& times : {model.switches, known_switches(model, t0_, end + hair(end))}) {
-      for (double time : times) {
-        if (time > t0_ && time <= end + hair(end)) stops.push_back({time, -1});
-      }
-    }
-    for (std::size_t i = 0; i < model.jumps.size(); ++i) {
-      const double time = model.jumps[i].time;
-      if (time <= end + hair(end)) stops.push_back({time, static_cast<int>(i)});
-    }
-    std::stable_sort(stops.begin(), stops.end(), [](Stop a, Stop b) { return a.time < b.time; });
-    return stops;
-  }
+  std::vector<Stop> list_stops(const Model& model, double end) const;
 
   void pass(const Stop& stop) {
     cover(stop.time, stop.time);
@@ -114,31 +93,9 @@ class TimeGrid {
   }
 
   // Steps until `target` is reached or passed, but never past `limit`.
-  void cover(double target, double limit) {
-    while (now_ < target - slack_) {
-      if (!regular_) {
-        const double count = step_ > 0 ? std::ceil((target - now_) / step_ - 1e-9) : 1;
-        return add(target, std::max(count, 1.0), limit);
-      }
-      const double k = std::floor((now_ + slack_ - t0_) / step_);
-      const bool on_grid = now_ - (t0_ + k * step_) <= slack_;
-      const double whole = std::min(std::ceil((target - slack_ - now_) / step_),
-                                    std::floor((limit + slack_ - now_) / step_));
-      const double count = on_grid ? std::max(whole, 1.0) : 1.0;
-      double end = t0_ + (k + count) * step_;
-      if (end <= now_) end += step_;
-      add(end > limit - slack_ ? limit : end, count, limit);
-    }
-  }
+  void cover(double target, double limit);
 
-  void add(double end, double count, double limit) {
-    const double middle = 0.5 * (piece_begin_ + limit);
-    spans.push_back({now_, (end - now_) / count, static_cast<Index>(count),
-                     std::min(piece_begin_ + hair(piece_begin_), middle),
-                     std::max(limit - hair(limit), middle), -1, end});
-    steps_ += spans.back().steps;
-    now_ = end;
-  }
+  void add(double end, double count, double limit);
 
   void place_inside_last_step(Leg& leg) const {
     if (spans.empty() || spans.back().jump >= 0) return;
@@ -178,6 +135,62 @@ ODEVAR_ENTRY TimeGrid::TimeGrid(const Model& model, std::vector<double> times, c
     leg.row = static_cast<Index>(legs.size());
     legs.push_back(leg);
   }
+}
+
+ODEVAR_ENTRY std::vector<TimeGrid::Stop> TimeGrid::list_stops(const Model& model,
+                                                              double end) const {
+  std::vector<Stop> stops;
+  for (const auto& times : {model.switches, known_switches(model, t0_, end + hair(end))}) {
+    for (double time : times) {
+      if (time > t0_ && time <= end + hair(end)) stops.push_back({time, -1});
+    }
+  }
+  for (std::size_t i = 0; i < model.jumps.size(); ++i) {
+    const double time = model.jumps[i].time;
+    if (time <= end + hair(end)) stops.push_back({time, static_cast<int>(i)});
+  }
+  detail::sort_stably(stops, [](Stop a, Stop b) { return a.time < b.time; });
+  return stops;
+}
+
+ODEVAR_ENTRY void TimeGrid::check(const std::vector<double>& times) {
+  for (std::size_t i = 0; i < times.size(); ++i) {
+    require(std::isfinite(times[i]) && times[i] >= (i ? times[i - 1] : t0_),
+            "times must be in order, and not before t0");
+  }
+  const double length = times.back() - t0_;
+  const double resolution = hair(std::max(std::abs(t0_), std::abs(times.back())));
+  require(std::isfinite(length), "the times span too wide a range");
+  if (step_ == 0) return;
+  require(length / step_ <= kMaxSteps, "the step is too small: a solve would take over 1e8 steps");
+  require(step_ > 16 * resolution, "the step is too small to change times this large");
+  slack_ = regular_ ? 1e-9 * std::min(step_, length) + resolution : 0.0;
+}
+
+ODEVAR_ENTRY void TimeGrid::cover(double target, double limit) {
+  while (now_ < target - slack_) {
+    if (!regular_) {
+      const double count = step_ > 0 ? std::ceil((target - now_) / step_ - 1e-9) : 1;
+      return add(target, std::max(count, 1.0), limit);
+    }
+    const double k = std::floor((now_ + slack_ - t0_) / step_);
+    const bool on_grid = now_ - (t0_ + k * step_) <= slack_;
+    const double whole = std::min(std::ceil((target - slack_ - now_) / step_),
+                                  std::floor((limit + slack_ - now_) / step_));
+    const double count = on_grid ? std::max(whole, 1.0) : 1.0;
+    double end = t0_ + (k + count) * step_;
+    if (end <= now_) end += step_;
+    add(end > limit - slack_ ? limit : end, count, limit);
+  }
+}
+
+ODEVAR_ENTRY void TimeGrid::add(double end, double count, double limit) {
+  const double middle = 0.5 * (piece_begin_ + limit);
+  spans.push_back({now_, (end - now_) / count, static_cast<Index>(count),
+                   std::min(piece_begin_ + hair(piece_begin_), middle),
+                   std::max(limit - hair(limit), middle), -1, end});
+  steps_ += spans.back().steps;
+  now_ = end;
 }
 #endif
 
