@@ -1,4 +1,4 @@
-#include "common.hpp"
+#include "settings.hpp"
 
 namespace odevar::bindings {
 namespace {
@@ -83,6 +83,44 @@ Array<double> one_step_forecasts(const Plan& plan, const Array<double>& sets, in
   return moments;
 }
 
+// Each of `values` with its censoring and the far end of its range, under `arguments`, which are
+// (3, values, sets). A missing value gives NaN.
+Array<double> log_densities(int family, const Array<double>& values, const Array<int>& censoring,
+                            const Array<double>& limits, const Array<double>& arguments) {
+  const Index rows = values.size();
+  require(family >= 0 && family <= static_cast<int>(Family::density), "there is no such family");
+  require(censoring.size() == rows && limits.size() == rows && arguments.ndim() == 3 &&
+              arguments.shape(0) == 3 && arguments.shape(1) == rows,
+          "arguments must be (3, values, sets)");
+  const Index sets = arguments.shape(2);
+  Array<double> densities({rows, sets});
+  for (Index row = 0; row < rows; ++row) {
+    const double value = values.data()[row];
+    double* const out = densities.mutable_data() + row * sets;
+    std::fill_n(out, sets, kNaN);
+    if (std::isnan(value)) continue;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+    Measurement y{0, static_cast<Family>(family), value, censoring.data()[row], std::log(value)};
+    y.log_factorial = is_count(y.family) ? log_gamma(value + 1) : 0;
+    y.other_limit = limits.data()[row];
+    for (Index first = 0; first < sets; first += kPack) {
+      const auto pack_of = [&](Index argument) {
+        const double* const own = arguments.data() + (argument * rows + row) * sets;
+        double lanes[kPack];
+        for (int i = 0; i < kPack; ++i) lanes[i] = own[std::min(first + i, sets - 1)];
+        return Pack::load(lanes);
+      };
+      const Pack found = weigh(y, {pack_of(0), pack_of(1), pack_of(2)}).log_density;
+      for (int i = 0; i < kPack && first + i < sets; ++i) out[first + i] = found[i];
+    }
+  }
+  return densities;
+}
+
+bool needs_particles(const Problem& problem, const py::object& error) {
+  return detail::needs_particles(problem, to_error_model(error));
+}
+
 }  // namespace
 
 void register_trajectories(py::module_& module) {
@@ -91,6 +129,9 @@ void register_trajectories(py::module_& module) {
   module.def(
       "is_linear_gaussian",
       [](const Problem& problem) { return detail::is_linear_gaussian(problem); }, "problem"_a);
+  module.def("needs_particles", &needs_particles, "problem"_a, "error"_a);
+  module.def("log_densities", &log_densities, "family"_a, "values"_a, "censoring"_a, "limits"_a,
+             "arguments"_a);
   module.def("sigma_paths", &sigma_paths, "plan"_a, "sets"_a, "particles"_a, "seed"_a, "threads"_a);
   module.def("forecasts", &forecasts, "problem"_a, "sets"_a, "x"_a, "threads"_a);
 }

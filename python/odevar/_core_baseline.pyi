@@ -256,6 +256,12 @@ def trajectories(
     """
 
 def is_linear_gaussian(problem: Problem) -> bool: ...
+def needs_particles(problem: Problem, error: ErrorSpec) -> bool: ...
+def log_densities(
+    family: int, values: Floats, censoring: Integers, limits: Floats, arguments: Floats
+) -> Floats:
+    """`arguments` are (3, values, sets), and the result is (values, sets)."""
+
 def one_step_forecasts(plan: Plan, sets: Floats, threads: int) -> Floats:
     """As (rows, 2, columns, sets)."""
 

@@ -1,7 +1,6 @@
 """A likelihood and a gradient whose batches are shared out, with the values of local ones."""
 
-import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ def distributed_likelihood(
     made_by = recipe(_local_likelihood, spec, solver, error)
 
     def evaluate(sets: Floats, key: int) -> Floats:
-        parts = _parts(cluster, sets, 1 if error.kind == PARTICLES else TILE)
+        parts = cluster.parts(sets.shape[1], 1 if error.kind == PARTICLES else TILE)
         jobs = [(sets[:, first:end], key, first) for first, end in parts]
         return np.concatenate(list(cluster.map(made_by, jobs)))
 
@@ -34,7 +33,7 @@ def distributed_filters(
     made_by = recipe(filter_jobs, spec, priors)
 
     def run(how: tuple[Any, ...], sets: Floats) -> Floats:
-        jobs = [(how, sets[:, first:end], first) for first, end in _parts(cluster, sets, 1)]
+        jobs = [(how, sets[:, first:end], first) for first, end in cluster.parts(sets.shape[1], 1)]
         return np.hstack(list(cluster.map(made_by, jobs)))
 
     return run
@@ -46,17 +45,11 @@ def distributed_gradient(
     made_by = recipe(_local_gradient, spec, solver, error)
 
     def evaluate(sets: Floats) -> tuple[Floats, Floats]:
-        jobs = [(sets[:, first:end],) for first, end in _parts(cluster, sets)]
+        jobs = [(sets[:, first:end],) for first, end in cluster.parts(sets.shape[1], TILE)]
         values, slopes, _ = zip(*cluster.map(made_by, jobs), strict=True)
         return np.concatenate(values), np.hstack(slopes)
 
     return evaluate
-
-
-def _parts(cluster: Cluster, sets: Floats, unit: int = TILE) -> Iterable[tuple[int, int]]:
-    tiles = -(-sets.shape[1] // unit)
-    parts = max(min(cluster.workers, tiles), 1)
-    return itertools.pairwise(part * tiles // parts * unit for part in range(parts + 1))
 
 
 def _local_gradient(

@@ -49,6 +49,7 @@ class Engine:
         self.rows = sum(len(experiment.times) for experiment in spec.experiments)
         # Likelihoods that no call is using, by the solver that was asked for.
         self.idle: dict[Solver | None, core.LikelihoodInTurn] = {}
+        self.by_particles: dict[ErrorSpec, bool] = {}  # what `needs_particles` has found
 
     def check_room(self, error: ErrorSpec = NO_ERROR, sets: int | None = None) -> None:
         """Refuses if even the narrowest blocks cannot fit. Few `sets` keep few threads at work."""

@@ -15,8 +15,11 @@ PARTICLES = "particles"  # the kind of their ErrorSpec
 
 def needs_particles(engine: Engine, error: ErrorModel) -> bool:
     """Otherwise the dynamics are not random, or a Kalman filter carries their noise."""
-    is_open = engine.spec.is_random and not error.counts_error
-    return is_open and not core.is_linear_gaussian(engine.problem)
+    if not engine.spec.is_random:
+        return False
+    if (spec := error.spec()) not in engine.by_particles:
+        engine.by_particles[spec] = core.needs_particles(engine.problem, spec)
+    return engine.by_particles[spec]
 
 
 def particles_spec(count: int | None = None) -> ErrorSpec:

@@ -24,8 +24,7 @@ SubjectJobs = Sequence[
 def distributed_subjects(
     cluster: Cluster, specs: Sequence[ProblemSpec], solver: Solver, error: ErrorSpec
 ) -> Callable[[SubjectJobs], list[Floats]]:
-    made_by, parts = recipe(_local, specs, solver, error), min(cluster.workers, len(specs))
-    edges = list(itertools.pairwise(part * len(specs) // parts for part in range(parts + 1)))
+    made_by, edges = recipe(_local, specs, solver, error), cluster.parts(len(specs))
 
     def answer(jobs: SubjectJobs) -> list[Floats]:
         shares = [(first, jobs[first:end]) for first, end in edges]

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import odevar as ov
+from odevar.engine.densities import normal_scores
 from odevar.engine.engine import Engine
 from odevar.engine.simulation.noise import Noise
 
@@ -180,9 +181,35 @@ def test_draws_means_and_residuals_follow_the_density(case):
 @pytest.mark.parametrize(("n", "size"), [(10_000, 5), (10_000, 1e6), (50, 1e14)])
 def test_a_beta_binomials_distribution_function_holds_for_any_size(n, size):
     k = np.array([0.29, 0.3, 0.31]) * n // 1
-    given = np.array([[0.3 * n], [n], [size]])
     exact = stats.betabinom(n, 0.3 * size, 0.7 * size) if size < 1e9 else stats.binom(n, 0.3)
-    assert ov.BetaBinomial(n, 0.3, size).at_most(given, k) == pytest.approx(exact.cdf(k), abs=1e-4)
+    scores = scores_of(ov.BetaBinomial(n, 0.3, size), [0.3 * n, n, size], k, 1)
+    assert special.ndtr(scores) == pytest.approx(exact.cdf(k), abs=1e-4)
+
+
+def scores_of(family, arguments, y, within):
+    given = np.multiply.outer(arguments, np.ones((len(y), 1)))
+    with np.errstate(all="ignore"):
+        return normal_scores(family, given, np.c_[y], np.full((len(y), 1), within))[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("family", "arguments", "exact"),
+    [
+        (ov.StudentT(3, 2, 4), [3, 2, 4], stats.t(4, 3, 2)),
+        (ov.Laplace(3, 2), [3, 2, 1], stats.laplace(3, 2)),
+        (ov.LogLaplace(3, 0.5), [3, 0.5, 1], stats.loglaplace(2, scale=3)),
+        (ov.Poisson(3), [3, 1, 1], stats.poisson(3)),
+        (ov.Poisson(1e7), [1e7, 1, 1], stats.poisson(1e7)),
+        (ov.NegativeBinomial(3, 2), [3, 2, 1], stats.nbinom(2, 0.4)),
+        (ov.Binomial(30, 0.1), [3, 30, 1], stats.binom(30, 0.1)),
+    ],
+)
+def test_residuals_follow_the_distribution_function_far_into_both_tails(family, arguments, exact):
+    y = exact.ppf([1e-5, 0.1, 0.5, 0.9, 1 - 1e-5])
+    own = 0.75 * exact.pmf(y) if family.counts else 0
+    scores = scores_of(family, arguments, y, 0.25)
+    assert special.ndtr(scores) == pytest.approx(exact.cdf(y) - own, rel=1e-3)
+    assert special.ndtr(-scores) == pytest.approx(exact.sf(y) + own, rel=1e-2)
 
 
 def test_a_new_event_has_the_chance_that_its_cumulative_hazard_gives():

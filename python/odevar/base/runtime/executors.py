@@ -1,6 +1,7 @@
 """Shares work out over any concurrent.futures.Executor."""
 
 import collections
+import itertools
 import pickle
 import threading
 from collections.abc import Callable, Generator, Iterable
@@ -41,6 +42,12 @@ class Cluster:
         is_local = isinstance(executor, futures.ThreadPoolExecutor | futures.ProcessPoolExecutor)
         if threads is None and is_local:
             self.threads = max(thread_count(None) // self.workers, 1)
+
+    def parts(self, count: int, unit: int = 1) -> list[tuple[int, int]]:
+        """The first and the end of each worker's share of `count` things, in whole units."""
+        units = -(-count // unit)
+        parts = max(min(self.workers, units), 1)
+        return list(itertools.pairwise(part * units // parts * unit for part in range(parts + 1)))
 
     def map(self, made_by: bytes, jobs: Iterable[tuple[Any, ...]]) -> Generator[Any, None, None]:
         """The recipe's function of each job, in order. Jobs are taken only as workers need them."""

@@ -131,15 +131,9 @@ class Family:
         """The sd in the data's units: StudentT's scale, and on the log scale to first order."""
         raise NotImplementedError
 
-    def normal_scores(self, given: Floats, y: Floats, within: Floats) -> Floats:
-        """The distribution function as a normal quantile.
+    def normal_scores(self, given: Floats, y: Floats, within: Floats) -> Floats | None:
+        """The distribution function as a normal quantile. None leaves it to the core's tails.
 
         `within` is the share of a discrete value's own probability that is taken to lie below it.
         """
-        raise NotImplementedError
-
-
-def normal_score_between(below: Floats, at_most: Floats, within: Floats) -> Floats:
-    from scipy.special import ndtri
-
-    return np.asarray(ndtri((1 - within) * below + within * at_most))
+        return None

@@ -99,12 +99,6 @@ class StudentT(Family):
     def size(self, given: Floats) -> Floats:
         return np.asarray(given[1])
 
-    def normal_scores(self, given: Floats, y: Floats, within: Floats) -> Floats:
-        from scipy.special import ndtri, stdtr
-
-        z = (y - given[0]) / given[1]
-        return np.asarray(-np.sign(z) * ndtri(stdtr(given[2], -np.abs(z))))
-
 
 @dataclass(frozen=True)
 class Laplace(Family):
@@ -129,9 +123,6 @@ class Laplace(Family):
     def size(self, given: Floats) -> Floats:
         return np.asarray(given[1] * np.sqrt(2))
 
-    def normal_scores(self, given: Floats, y: Floats, within: Floats) -> Floats:
-        return _laplace_scores((y - given[0]) / given[1])
-
 
 @dataclass(frozen=True)
 class LogLaplace(_Logarithmic):
@@ -155,12 +146,3 @@ class LogLaplace(_Logarithmic):
 
     def size(self, given: Floats) -> Floats:
         return np.asarray(np.maximum(given[0], 0) * given[1] * np.sqrt(2))
-
-    def normal_scores(self, given: Floats, y: Floats, within: Floats) -> Floats:
-        return _laplace_scores(np.log(y / given[0]) / given[1])
-
-
-def _laplace_scores(z: Floats) -> Floats:
-    from scipy.special import ndtri
-
-    return np.asarray(-np.sign(z) * ndtri(np.exp(-np.abs(z)) / 2))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from odevar.base.arrays import Floats
-from odevar.definition.families.base import LEAST_MEAN, Family, Flags, Slots, normal_score_between
+from odevar.definition.families.base import LEAST_MEAN, Family, Flags, Slots
 from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import Term
 from odevar.exceptions import InputError
@@ -14,7 +14,6 @@ from odevar.exceptions import InputError
 _LARGEST_POISSON = 1e15
 _MOST_TRIALS = 1e18
 _LARGEST_SHAPE = 1e30
-_MOST_SUMMED = 2_000  # beyond this many trials, a beta-binomial's tail is a quadrature
 _QUADRATURE_NODES = 256
 
 
@@ -25,14 +24,6 @@ class _Counts(Family):
         return (values < 0) | (values > np.floor(values)), (
             "counts: whole numbers, not negative. Correct it, or use Normal or LogNormal."
         )
-
-    def at_most(self, given: Floats, k: Floats) -> Floats:
-        """The distribution function, for k of at least 0."""
-        raise NotImplementedError
-
-    def normal_scores(self, given: Floats, y: Floats, within: Floats) -> Floats:
-        below = np.where(y > 0, self.at_most(given, y - 1), 0)
-        return normal_score_between(below, self.at_most(given, y), within)
 
 
 class Trials(_Counts):
@@ -80,11 +71,6 @@ class Poisson(_Counts):
     def size(self, given: Floats) -> Floats:
         return np.asarray(np.sqrt(np.maximum(given[0], 0)))
 
-    def at_most(self, given: Floats, k: Floats) -> Floats:
-        from scipy.special import pdtr
-
-        return np.asarray(pdtr(k, np.maximum(given[0], 0)))
-
 
 @dataclass(frozen=True)
 class NegativeBinomial(_Counts):
@@ -116,11 +102,6 @@ class NegativeBinomial(_Counts):
         mean = np.maximum(given[0], 0)
         return np.asarray(np.sqrt(mean * (1 + mean / given[1])))
 
-    def at_most(self, given: Floats, k: Floats) -> Floats:
-        from scipy.special import betainc
-
-        return np.asarray(betainc(given[1], k + 1, given[1] / (given[1] + np.maximum(given[0], 0))))
-
 
 @dataclass(frozen=True)
 class Binomial(Trials):
@@ -144,9 +125,6 @@ class Binomial(Trials):
 
     def size(self, given: Floats) -> Floats:
         return np.asarray(np.sqrt(np.maximum(given[0], 0) * (1 - _chance(given))))
-
-    def at_most(self, given: Floats, k: Floats) -> Floats:
-        return _binomial_at_most(k, given[1], _chance(given))
 
 
 @dataclass(frozen=True)
@@ -175,12 +153,16 @@ class BetaBinomial(Trials):
         return np.asarray(np.sqrt(np.maximum(given[0], 0) * (1 - _chance(given)) * inflation))
 
     def at_most(self, given: Floats, k: Floats) -> Floats:
-        k, n, a, b = np.broadcast_arrays(k, given[1], *_beta_shapes(given))
-        out = np.where(k >= n, 1.0, np.nan)
-        for chosen, method in ((k < _MOST_SUMMED, _summed), (k >= _MOST_SUMMED, _mixed)):
-            if (own := chosen & (k < n) & (k >= 0)).any():
-                out[own] = method(k[own], n[own], a[own], b[own])
-        return out
+        """For large k: P(p < q), for q ~ Beta(k + 1, n - k), by quadrature over the narrower."""
+        from scipy.special import betainc, betaincinv
+
+        nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
+        n, (a, b), total = given[1], _beta_shapes(given), np.zeros(())
+        for level, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
+            over_q = betainc(a, b, betaincinv(k + 1, n - k, level))
+            over_p = betainc(n - k, k + 1, betaincinv(b, a, level))
+            total = total + weight * np.where(a + b < n, over_q, over_p)
+        return np.where(k >= n, 1.0, total)
 
 
 def _chance(given: Floats) -> Floats:
@@ -190,39 +172,6 @@ def _chance(given: Floats) -> Floats:
 def _beta_shapes(given: Floats) -> tuple[Floats, Floats]:
     p, total, least = _chance(given), np.minimum(given[2], _LARGEST_SHAPE), np.finfo(float).tiny
     return np.maximum(p * total, least), np.maximum((1 - p) * total, least)
-
-
-def _summed(k: Floats, n: Floats, a: Floats, b: Floats) -> Floats:
-    """A beta-binomial's distribution function, by the ratio of each term to the last."""
-    from scipy.special import betaln
-
-    # Two large log betas would cancel.
-    is_binomial = a + b > 1e9 * (1 + n)
-    term = np.where(is_binomial, -n * np.log1p(a / b), betaln(a, b + n) - betaln(a, b))
-    total = term
-    for j in range(int(k.max())):
-        term = term + np.log((n - j) / (j + 1)) + np.log(j + a) - np.log(n - j - 1 + b)
-        total = np.where(j < k, np.logaddexp(total, term), total)
-    return np.asarray(np.minimum(np.exp(total), 1))
-
-
-def _mixed(k: Floats, n: Floats, a: Floats, b: Floats) -> Floats:
-    """The same as P(p < q), for q ~ Beta(k + 1, n - k), by quadrature over the narrower one."""
-    from scipy.special import betainc, betaincinv
-
-    nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
-    total, c, d = np.zeros(k.shape), k + 1, n - k
-    for level, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
-        over_q = betainc(a, b, betaincinv(c, d, level))
-        over_p = betainc(d, c, betaincinv(b, a, level))
-        total += weight * np.where(a + b < n, over_q, over_p)
-    return total
-
-
-def _binomial_at_most(k: Floats, n: Floats, p: Floats) -> Floats:
-    from scipy.special import betainc
-
-    return np.where(k < n, betainc(n - k, k + 1, 1 - p), 1.0)
 
 
 def _binomial(n: Floats, p: Floats, rng: np.random.Generator) -> Floats:

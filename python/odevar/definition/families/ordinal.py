@@ -12,7 +12,7 @@ import numpy as np
 
 from odevar.base.arrays import Floats
 from odevar.base.checks import finite_number, shown
-from odevar.definition.families.base import Family, Flags, Slots, normal_score_between
+from odevar.definition.families.base import Family, Flags, Slots
 from odevar.definition.symbolic.functions import ELEMENTWISE
 from odevar.definition.symbolic.symbol import Symbol
 from odevar.definition.terms import Term, is_list
@@ -111,13 +111,13 @@ class Ordinal(Family):
         return np.asarray(np.sqrt(np.maximum(square - above.sum(axis=0) ** 2, 0)))
 
     def normal_scores(self, given: Floats, y: Floats, within: Floats) -> Floats:
-        from scipy.special import expit
+        from scipy.special import expit, ndtri
 
         rank, below, at_most = y - self.lowest, np.zeros(()), np.ones(())
         for k, chance in enumerate(expit(self._cuts(given))):
             below = np.where(rank == k + 1, chance, below)
             at_most = np.where(rank == k, chance, at_most)
-        return normal_score_between(below, at_most, within)
+        return np.asarray(ndtri((1 - within) * below + within * at_most))
 
 
 def _check_order(numbers: Sequence[float]) -> None:

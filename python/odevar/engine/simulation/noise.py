@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from odevar.base.arrays import Floats
 from odevar.definition.families import Family, Normal, Observe
+from odevar.engine.densities import normal_scores
 from odevar.exceptions import InputError
 from odevar.spec import ExperimentSpec
 
@@ -93,7 +94,7 @@ class Noise:
         """
         y, within = np.where(np.isnan(within), np.nan, values)[..., None], within[..., None]
         scores = self._each(
-            arguments, lambda family, given, i: family.normal_scores(given, y[:, i], within[:, i])
+            arguments, lambda family, given, i: normal_scores(family, given, y[:, i], within[:, i])
         )
         return np.where(np.isnan(y), np.nan, scores)
 
