@@ -278,11 +278,15 @@ class Result(PosteriorRecord):
 
         write_report(self, path)
 
-    def to_arviz(self) -> Any:
-        """The draws, the data and any pointwise log likelihood, in ArviZ's own container."""
-        from odevar.results.storage.saving import to_arviz
+    def to_arviz(self, *, by_column: bool = False) -> Any:
+        """Copies of the draws, the data, replicates and log likelihoods, in ArviZ's container.
 
-        return to_arviz(self)
+        The columns share their rows, and the log likelihood "y" is a whole row's. With `by_column`,
+        each column is a variable by itself in every group, without its missing values.
+        """
+        from odevar.results.storage.groups import to_arviz
+
+        return to_arviz(self, by_column)
 
     def __repr__(self) -> str:
         warnings = len(self.diagnostics.get("warnings", ()))
