@@ -9,7 +9,8 @@ CMAKE_OPTIONS ?=
 PIP_OPTIONS ?=
 
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_OPTIONS)
+# Python compiles only the files that are imported, while pip would compile them all.
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile $(PIP_OPTIONS)
 COMPILE := $(BIN)/cmake --build $(BUILD) --parallel $(JOBS)
 INSTALL := $(BIN)/cmake --install $(BUILD) --prefix python/odevar
 CTEST := $(BIN)/ctest --test-dir $(BUILD) --verbose --parallel $(JOBS)
@@ -23,7 +24,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 # Packages download while the core compiles, and the C++ tests run beside the Python ones.
 MAKEFLAGS += --jobs=2
 .PHONY: demo test test-cpp test-python test-floors test-gcc8 test-clang test-arm test-slurm lint bench \
-  compile-times calibration sbml-suite petab-suite solver-check configure native all clean
+  test-install compile-times calibration sbml-suite petab-suite solver-check configure native all clean
 
 demo: native $(VENV)/.odevar
 	$(BIN)/odevar demo
@@ -82,6 +83,10 @@ test-arm: $(VENV)/.build-tools
 # As root. On Debian: apt install slurmctld slurmd slurm-client munge iproute2
 test-slurm: native $(VENV)/.development
 	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests/machines/test_slurm.py
+
+# The sdist, the wheel and the last commit, each in an environment of its own.
+test-install: $(VENV)/.development
+	$(BIN)/python -m pytest tests/machines/test_installing.py
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
