@@ -45,9 +45,9 @@ def ruled(mathml):
     return document(X, rule("x", f"<math {MATHML}>{mathml}</math>"))
 
 
-def annotated(uri, definition):
+def annotated(uri, definition, arguments="a"):
     note = f'<annotation><mark xmlns="{uri}" definition="{definition}"/></annotation>'
-    return document(X, function("f", note + "{lambda(a, NaN)}"), rule("x", "f(1)"))
+    return document(X, function("f", note + f"{{lambda({arguments}, NaN)}}"), rule("x", "f(1)"))
 
 
 UNSUPPORTED = {
@@ -68,7 +68,7 @@ UNSUPPORTED = {
     "namespace optional": with_package("optional", "false", "<optional:thing/>"),
     "normal": ruled('<csymbol definitionURL="http://www.sbml.org/sbml/symbols/distrib/normal"/>'),
     "Random distributions": annotated("http://sbml.org/annotations/distribution", "Normal"),
-    "derivatives": annotated("http://sbml.org/annotations/symbols", "wiki/Derivative"),
+    "derivatives": annotated("http://sbml.org/annotations/symbols", "wiki/Derivative", "a, b"),
     "base other than 10": ruled('<cn base="16">10</cn>'),
     "timeUnits": SOUND.replace("<kineticLaw>", '<kineticLaw timeUnits="hour">'),
 }

@@ -34,6 +34,16 @@ def _round_half_to_even(x: Symbol) -> Any:
     return (up == x + 0.5).where(up - up % 2, up)
 
 
+def without_last_bits(x: Symbol) -> Symbol:
+    """Rounded to 48 bits, by Veltkamp's splitting, whose slope is 1.
+
+    So a logarithm or a root that should be a whole number is one, for a floor or a comparison.
+    """
+    # 32 x is exact, so a fused multiply-add changes nothing. An infinity must not meet itself.
+    spread = minimum(maximum(x * 32 + x, -sys.float_info.max), sys.float_info.max)
+    return spread - (spread - x)  # type: ignore[no-any-return]
+
+
 def _arctan2(y: Symbol, x: Symbol) -> Any:
     # Dividing by the larger of the two keeps value and derivative finite on the axes.
     half_turn = (y < 0).where(-math.pi, math.pi)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from odevar.base.checks import shown
 from odevar.base.limits import MAX_EXPRESSION_LENGTH, MAX_NESTING
-from odevar.definition.symbolic.functions import ELEMENTWISE, maximum, minimum
+from odevar.definition.symbolic.functions import ELEMENTWISE, maximum, minimum, without_last_bits
 from odevar.definition.symbolic.graph import Graph
 from odevar.definition.symbolic.normal_tails import log_ndtr, log_ndtr_between
 from odevar.definition.symbolic.symbol import Symbol
@@ -125,6 +125,7 @@ class _Parser:
         self._pending = [_Token("end", "", len(text)), *reversed(_tokens(text))]
         self._depth = 0
         self._is_summing = False
+        self._floors = 0  # the calls of floor and ceil that are open
 
     def whole(self) -> Symbol:
         value = self._expression()
@@ -194,9 +195,12 @@ class _Parser:
         if name.text == "initial" and is_bare_name:
             del self._pending[-2:]
             return Symbol(self.graph, self.graph.add("initial", (), inner.text))
+        is_floor = name.text in ("floor", "ceil")
+        self._floors += is_floor
         arguments = [self._expression()]
         while self._accept(","):
             arguments.append(self._expression())
+        self._floors -= is_floor
         self._expect(")", "')'")
         if name.text not in FUNCTIONS:
             # Perhaps an input, which is known only later.
@@ -207,7 +211,8 @@ class _Parser:
             wanted = "1 argument" if count == 1 else f"{count or 'at least 2'} arguments"
             raise self._error(name, f"{name.text} takes {wanted} but has {len(arguments)}")
         value: Symbol = function(*arguments)
-        return value
+        is_inexact = name.text in ("log2", "log10")
+        return without_last_bits(value) if is_inexact and self._floors else value
 
     def _accept(self, text: str) -> bool:
         found = self._pending[-1].text == text

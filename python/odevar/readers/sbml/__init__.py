@@ -8,6 +8,7 @@ import numpy as np
 
 from odevar.base.checks import shown
 from odevar.definition import Model
+from odevar.definition.symbolic.graph import collector_paused
 from odevar.exceptions import InputError
 from odevar.readers.sbml.reading import read_network
 from odevar.readers.sbml.translation import Translation
@@ -55,4 +56,5 @@ def read_sbml(
         )
     if not isinstance(jumps, bool | np.bool_):
         raise InputError(f"jumps must be True or False, not {shown(jumps)}.")
-    return Translation(read_network(path), names, jumps=bool(jumps)).model()
+    with collector_paused():
+        return Translation(read_network(path), names, jumps=bool(jumps)).model()

@@ -98,9 +98,9 @@ class _Gathering:
         return self._find(model.attributes.get("modelRef"), file, (*within, model))
 
     def _load(self, source: str, folder: Path) -> Path:
-        relative = unquote(source.strip().removeprefix("file:"))
+        relative = unquote(source.strip().removeprefix("file:")).replace("\\", "/")
         try:
-            remote = ":" in relative or relative.startswith(("//", "\\\\"))
+            remote = ":" in relative or relative.startswith("//")
             path = None if remote else (folder / relative).resolve()
         except (OSError, RuntimeError, ValueError):
             path = None

@@ -1,5 +1,6 @@
 """What symbols depend on, through named quantities. Chains may be long, so nothing recurses."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 
 from odevar.definition.symbolic.graph import ARITHMETIC
@@ -27,6 +28,15 @@ def closure(names: Iterable[str], neighbours: Callable[[str], Iterable[str]]) ->
 def inputs_of(names: Iterable[str], definitions: Mapping[str, Symbol]) -> set[str]:
     """These names, and all that their definitions lead to."""
     return closure(names, lambda name: names_in(definitions[name]) if name in definitions else ())
+
+
+def users_of(definitions: Mapping[str, Symbol]) -> defaultdict[str, list[str]]:
+    """For each name, those whose definitions mention it."""
+    users = defaultdict(list)
+    for name, term in definitions.items():
+        for used in names_in(term):
+            users[used].append(name)
+    return users
 
 
 class Substitution:

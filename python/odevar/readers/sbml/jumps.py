@@ -29,6 +29,7 @@ class Jumps:
     ) -> None:
         self._network, self._formulas, self._holders = network, formulas, holders
         self._define, self._defaults = define, defaults
+        self._states = {holder.state for holder in holders.values()}
         self._numbers = {name: formulas.number(value) for name, value in defaults.items()}
         self._with_numbers = Substitution(self._numbers, define, at_start=True)
 
@@ -96,13 +97,16 @@ class Jumps:
 
     def _refuse_negative_law(self, name: str, changes: Mapping[str, float]) -> None:
         """Level 2 calls every reaction reversible unless told otherwise, so the law is tried."""
-        number = self._formulas.number
-        for amount in _PROBED_AMOUNTS if self._network.reactions[name].reversible else ():
+        if not self._network.reactions[name].reversible:
+            return
+        number, read = self._formulas.number, inputs_of([name], self._define)
+        numbers = {other: self._numbers[other] for other in read if other in self._numbers}
+        for amount in _PROBED_AMOUNTS:
             states = {
-                state: number(0 if changes.get(state, 0) < 0 else amount)
-                for state, _ in self._holders.values()
+                s: number(0 if changes.get(s, 0) < 0 else amount)
+                for s in sorted(read & self._states)
             }
-            law = Substitution(self._numbers | states, self._define)(self._formulas.name(name))
+            law = Substitution(numbers | states, self._define)(self._formulas.name(name))
             if (self._value(law) or 0) < 0:
                 raise InputError(
                     f"the reaction {shown(name)} is reversible, and its kinetic law goes negative, "

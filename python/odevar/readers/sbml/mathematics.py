@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from odevar.base.checks import shown
 from odevar.base.limits import MAX_NESTING, MAX_NODES
 from odevar.definition.symbolic.formula import Formulas
-from odevar.definition.symbolic.functions import ELEMENTWISE
+from odevar.definition.symbolic.functions import ELEMENTWISE, without_last_bits
 from odevar.definition.symbolic.graph import Table
 from odevar.definition.symbolic.symbol import Symbol
 from odevar.exceptions import InputError, did_you_mean
@@ -43,9 +43,13 @@ def _piecewise(*values: Symbol) -> Any:
     return result
 
 
+def _is_square_root(name: object, values: Sequence[Symbol]) -> bool:
+    return name == "root" and (len(values) == 1 or values[0].graph.value(values[0].node) == 2)
+
+
 def _root(*values: Symbol) -> Any:
-    x, degree = values[-1], values[0] if len(values) == 2 else values[0].lift(2)
-    if degree.graph.value(degree.node) == 2:
+    x, degree = values[-1], values[0]
+    if _is_square_root("root", values):
         return ELEMENTWISE["sqrt"](x)
     is_odd = _floor(degree / 2) * 2 + 1 == degree
     sign = is_odd.where((x < 0).where(-1, 1), 1)
@@ -119,6 +123,9 @@ OPERATORS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "min": (_folded(ELEMENTWISE["minimum"]), 1, math.inf),
     "max": (_folded(ELEMENTWISE["maximum"]), 1, math.inf),
 }
+# A rounding in the first kind can change the second by a whole step.
+_INEXACT = ("log", "root")
+_STEPPED = frozenset(("floor", "ceiling", "quotient", "rem", "neq", *_RELATIONS))
 
 
 class Mathematics:
@@ -131,6 +138,8 @@ class Mathematics:
         self._calls: dict[tuple[str, tuple[int, ...]], Symbol] = {}
         self._open: list[str] = []
         self._steps = 0
+        steps = (step for formula in network.formulas() for step in formula)
+        self._has_steps = any(s.kind == "operator" and s.payload in _STEPPED for s in steps)
 
     def __call__(self, formula: Postfix, place: str) -> Symbol:
         try:
@@ -166,7 +175,9 @@ class Mathematics:
             else:
                 function, fewest, most = OPERATORS[str(payload)]
                 _check_count(str(payload), count, fewest, most)
-                stack.append(self._formulas.time.lift(function(*operands)))
+                value = self._formulas.time.lift(function(*operands))
+                is_exact = payload not in _INEXACT or _is_square_root(payload, operands)
+                stack.append(value if is_exact or not self._has_steps else without_last_bits(value))
         return stack[0]
 
     def _name(self, name: str, arguments: Mapping[str, Symbol] | None) -> Symbol:

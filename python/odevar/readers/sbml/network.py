@@ -1,7 +1,8 @@
 """An SBML model as plain records. An element that has no formula has no effect, and is left out."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 
 class Step(NamedTuple):
@@ -82,6 +83,59 @@ class Network:
         if name in self.quantities:
             return self.quantities[name].kind
         return "reaction" if name in self.reactions else None
+
+    def formulas(self) -> Iterator[Postfix]:
+        parts: list[Postfix | None] = [function.body for function in self.functions.values()]
+        for rules in (self.initial_assignments, self.assignment_rules, self.rate_rules):
+            parts += rules.values()
+        for reaction in self.reactions.values():
+            parts += [reaction.rate, *(each.stoichiometry for each in reaction.participants)]
+        for event in self.events:
+            parts += [event.trigger, event.delay, event.priority, *event.assignments.values()]
+        return filter(None, parts)
+
+    def started_from(self, new_ids: Mapping[str, str]) -> "Network":
+        """These parameters get new ids, and each old id is a constant from which the new starts."""
+        if not new_ids:
+            return self
+
+        def renamed(formula: Any) -> Any:
+            return formula and tuple(
+                Step("name", new_ids.get(s.payload, s.payload)) if s.kind == "name" else s
+                for s in formula
+            )
+
+        def each(formulas: Mapping[str, Postfix]) -> dict[str, Postfix]:
+            return {new_ids.get(name, name): renamed(f) for name, f in formulas.items()}
+
+        quantities, starts = dict(self.quantities), each(self.initial_assignments)
+        for old, new in new_ids.items():
+            quantities[new], quantities[old] = quantities[old], Quantity("parameter", None, True)
+            starts[new] = (Step("name", old),)
+        reactions = {
+            name: replace(
+                r,
+                rate=renamed(r.rate),
+                participants=tuple(
+                    replace(p, stoichiometry=renamed(p.stoichiometry)) for p in r.participants
+                ),
+            )
+            for name, r in self.reactions.items()
+        }
+        events = [
+            replace(
+                e,
+                trigger=renamed(e.trigger),
+                assignments=each(e.assignments),
+                delay=renamed(e.delay),
+                priority=renamed(e.priority),
+            )
+            for e in self.events
+        ]
+        rules = each(self.assignment_rules), each(self.rate_rules)
+        return Network(
+            self.name, self.source, quantities, reactions, self.functions, starts, *rules, events
+        )
 
     def reacting(self) -> set[str]:
         """The species that reactions change."""

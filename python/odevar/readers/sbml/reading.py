@@ -27,7 +27,8 @@ from odevar.readers.sbml.network import (
     Reaction,
     Step,
 )
-from odevar.readers.sbml.screening import screen
+from odevar.readers.sbml.screening import RATE_OF, screen
+from odevar.readers.sbml.units import drop_idle_conversions
 
 _CONSTANTS = {
     "CONSTANT_E": math.e,
@@ -62,6 +63,7 @@ def read_network(path: str | os.PathLike[str]) -> Network:
         if [child.tag for child in main] != ["model"]:
             raise InputError("an SBML file must hold exactly one <model>, and nothing beside it.")
         model, name = main[0], main[0].attributes.get("id", "")
+        drop_idle_conversions(model)
         if composed := any(element.space == COMP for element in model.walk()):
             if level != 3:
                 raise InputError("the package 'comp' needs level 3.")
@@ -247,9 +249,9 @@ class _Reader:
             return self._steps[kind]
         if node.isNumber():
             return Step("number", node.getValue())
-        if kind == libsbml.AST_FUNCTION:
+        if kind == libsbml.AST_FUNCTION and node.getName() != RATE_OF:
             return Step("call", node.getName(), count)
-        if kind == libsbml.AST_FUNCTION_RATE_OF:
+        if kind in (libsbml.AST_FUNCTION, libsbml.AST_FUNCTION_RATE_OF):
             return Step("rateOf", "", count)
         if kind == libsbml.AST_FUNCTION_DELAY:
             self._refuse(

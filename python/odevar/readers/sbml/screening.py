@@ -21,12 +21,8 @@ _PACKAGE_NAMES = {
 }
 _LABELS = ("sboTerm", "name", "fbc charge", "fbc chemicalFormula", "fbc strict", "core units")
 _SCHEMA = shown("http://www.w3.org/2001/XMLSchema-instance")
-# Early versions of level 2 let these ask for a conversion of units. Their defaults ask for none.
-_CONVERSIONS: dict[str, dict[str, tuple[str, ...]]] = {
-    "kineticLaw": {"timeUnits": ("time",), "substanceUnits": ("substance",)},
-    "event": {"timeUnits": ("time",)},
-    "species": {"spatialSizeUnits": ("volume", "area", "length")},
-}
+# A function of this id is rateOf. Level 2 has no symbol for that, and libsbml would refuse one.
+RATE_OF = "_odevar_rateOf"
 SYMBOLS = "http://www.sbml.org/sbml/symbols/"
 _ID = re.compile(r"\w+")
 _REAL = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)", re.I | re.A)
@@ -92,14 +88,20 @@ def _screen_component(element: Element) -> None:
     attributes, name = element.attributes, shown(element.attributes.get("id", ""))
     if element.tag == "reaction" and _is_true(attributes.pop("fast", "false")):
         element.refuse(f"fast reactions are not supported, and {name} is one.")
-    for key, defaults in _CONVERSIONS.get(element.tag, {}).items():
-        if attributes.pop(key, defaults[0]) not in defaults:
-            element.refuse(f"a conversion of units by {key} on a {element.tag} is not supported.")
-    if any(uri.endswith(("annotations/distribution", "/Derivative")) for uri in element.remarks):
+    if any(uri.endswith("annotations/distribution") for uri in element.remarks):
         element.refuse(
             f"the function {name} is a placeholder for {shown(element.remarks[1])}. Random "
-            "distributions and derivatives given by an annotation are not supported."
+            "distributions given by an annotation are not supported."
         )
+    if element.tag == "functionDefinition" and _stands_for_rate_of(element):
+        argument, rate_of = Element(MATH, "ci", text="x"), Element(MATH, "ci", text=RATE_OF)
+        body = [
+            Element(MATH, "bvar", children=[argument]),
+            Element(MATH, "apply", children=[rate_of, argument]),
+        ]
+        element.children = [
+            Element(MATH, "math", children=[Element(MATH, "lambda", children=body)])
+        ]
     seen = set()
     for child in element.children:
         if (child.space == MATH) != (child.tag == "math"):
@@ -116,6 +118,16 @@ def _screen_component(element: Element) -> None:
         for child in element.children
         if child.children or child.space == COMP or not child.tag.startswith(("listOf", "math"))
     ]
+
+
+def _stands_for_rate_of(function: Element) -> bool:
+    """Where SBML has no rateOf, COPASI and libsbml write a function whose value is NaN."""
+    tags = [element.tag for element in function.walk()]
+    is_blank = tags[2:] == ["lambda", "bvar", "ci", "notanumber"]
+    is_marked = any(uri.endswith("/Derivative") for uri in function.remarks)
+    if is_marked and tags.count("bvar") != 1:
+        function.refuse("derivatives other than rateOf, which has one argument, are not supported.")
+    return is_marked or (is_blank and function.attributes.get("id") == "rateOf")
 
 
 def _screen_math(element: Element) -> None:
@@ -139,7 +151,7 @@ def _screen_math(element: Element) -> None:
     if tag == "ci" and not _ID.fullmatch(element.text):
         element.refuse(f"{shown(element.text)} is not a valid id.")
     for position, child in enumerate(element.children):
-        while child.tag == "semantics" and len(child.children) == 1:
+        while _only_wraps(child):
             child = element.children[position] = child.children[0]
         if child.space != MATH or not _may_hold(element, position, child.tag):
             child.refuse(f"{shown(child.tag)} cannot stand at this place in {shown(tag)}.")
@@ -148,6 +160,15 @@ def _screen_math(element: Element) -> None:
         element.refuse(f"<{tag}> takes {_CHILDREN.get(tag, 1)} element(s), and has {count}.")
     if tag == "apply" and not count:
         element.refuse("<apply> is empty.")
+
+
+def _only_wraps(element: Element) -> bool:
+    """Some exporters put an <apply> around a value. Around a <ci> it calls that function."""
+    inner = [child.tag for child in element.children]
+    if len(inner) != 1 or element.space != MATH:
+        return False
+    is_value = inner[0] in _VALUES and inner[0] != "ci"
+    return element.tag == "semantics" or (element.tag == "apply" and is_value)
 
 
 def _may_hold(parent: Element, position: int, tag: str) -> bool:

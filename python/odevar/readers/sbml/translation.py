@@ -1,6 +1,5 @@
 """From a network to the states, rates and named quantities of a `Model`."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,7 +8,14 @@ from odevar.definition import Event, Model
 from odevar.definition.symbolic.formula import Formulas
 from odevar.definition.symbolic.symbol import Symbol
 from odevar.exceptions import InputError, did_you_mean
-from odevar.readers.sbml.dependencies import TIME, Substitution, closure, inputs_of, names_in
+from odevar.readers.sbml.dependencies import (
+    TIME,
+    Substitution,
+    closure,
+    inputs_of,
+    names_in,
+    users_of,
+)
 from odevar.readers.sbml.events import Events
 from odevar.readers.sbml.infinities import is_not_finite, joined, split
 from odevar.readers.sbml.jumps import Jumps
@@ -43,6 +49,7 @@ class Translation:
         self.define: dict[str, Symbol] = {}
         self.defaults: dict[str, float] = {}
         self.events: list[Event] = []
+        self.moving: set[str] = set()  # the names whose values may change in time
         self._holders: dict[str, Holder] = {}
         self._jumps, self._counted = jumps, network.reacting() if jumps else set()
         self._rates = Rates(network, self.formulas)
@@ -107,7 +114,7 @@ class Translation:
             if is_free and has_value and name not in network.assignment_rules:
                 states.add(name)
         assigned = self._each(network.initial_assignments, "initial assignment to")
-        moving = self._moving(states)
+        self.moving = moving = self._moving(states)
         self._choose_holders(moving)
         self._set_starts(assigned, moving)
         rules = self._each(network.rate_rules, "rate rule for")
@@ -147,10 +154,7 @@ class Translation:
 
     def _moving(self, states: set[str]) -> set[str]:
         """The names whose values may change in time."""
-        users: dict[str, list[str]] = defaultdict(list)
-        for name, term in self.define.items():
-            for used in names_in(term):
-                users[used].append(name)
+        users = users_of(self.define)
         for name, quantity in self.network.quantities.items():
             if quantity.compartment and quantity.means_concentration and name not in self.define:
                 users[quantity.compartment].append(name)
