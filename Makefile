@@ -99,7 +99,7 @@ lint: $(VENV)/.development
 BENCHES ?= gradient_cost gradient_memory likelihood_cost best_fit population_errors \
   compare limits lanes adaptive_search release_compare petab_compare petab_posteriors \
   hard_posteriors "population race" "population scaling" \
-  random_speed filter_evidence record_memory paper_pendulum occasions nonmem focei_race
+  random_speed filter_evidence record_memory paper_pendulum occasions nonmem focei_race reading_cost
 bench: all $(VENV)/.development
 	@failed=; for bench in $(BENCHES); do \
 	  printf '\n## %s\n\n' "$$bench"; set -- $$bench; script=bench/$$1.py; shift; \

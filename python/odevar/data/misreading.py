@@ -19,17 +19,20 @@ _NAMES_A_REPLICATE = re.compile(r".*id|subj.*|patient|rep.*|well|sample|run|batc
 _FAR_APART = 5  # Replicates of one quantity would not differ by this factor throughout.
 
 
-def refuse_misread(data: Data, column: str, understood: Collection[str] = ()) -> None:
-    """`understood` lists the columns that the observation model reads, and so allows for."""
+def refuse_misread(data: Data, observed: Collection[str], read: Collection[str]) -> None:
+    """The observation model allows for the `observed` columns, and for those that it `read`s."""
     if data.is_restored:  # A stored result must open, whatever it was fitted to.
         return
-    seen = ~np.isnan(data[column])
-    known = {*map(fold_name, understood)}
-    others = [n for n in (*data.columns, *data.labels) if n != column and fold_name(n) not in known]
-    _refuse_doses(data, column, seen, {fold_name(n): n for n in others if n in data})
-    for name in others:
-        if _NAMES_A_QUANTITY.fullmatch(fold_name(name)) or _may_name_quantities(data, name, column):
-            _refuse_mixture(data, column, seen, name)
+    known = {*map(fold_name, (*observed, *read))}
+    others = [name for name in (*data.columns, *data.labels) if fold_name(name) not in known]
+    numeric = {fold_name(name): name for name in others if name in data}
+    naming = {name for name in others if _NAMES_A_QUANTITY.fullmatch(fold_name(name))}
+    for column in observed:
+        seen = ~np.isnan(data[column])
+        _refuse_doses(data, column, seen, numeric)
+        for name in others if naming or _NAMES_ANY_VALUE.fullmatch(fold_name(column)) else ():
+            if name in naming or _may_name_quantities(data, name, column):
+                _refuse_mixture(data, column, seen, name)
 
 
 def _refuse_doses(data: Data, column: str, seen: np.ndarray, names: dict[str, str]) -> None:

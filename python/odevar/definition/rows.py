@@ -110,10 +110,9 @@ def rows_of(
     censoring = np.zeros(values.shape, np.int32)
     families = list(observe.values()) if isinstance(observe, Mapping) else None
     read = [name for family in families or () for name in columns_read(family)]
-    for index, column in enumerate(columns):
-        if not _has(data, column):
-            continue
-        refuse_misread(data, data.resolve(column), [*read, *columns])
+    present = [(index, column) for index, column in enumerate(columns) if _has(data, column)]
+    refuse_misread(data, [data.resolve(column) for _, column in present], read)
+    for index, column in present:
         values[:, index], censoring[:, index] = data[column], data.censoring(column)
         if families:
             _read_censoring(families[index], values[:, index], censoring[:, index], data, column)
