@@ -23,6 +23,8 @@ struct BoundAscents {
 
 inline Unknowns to_unknowns(const py::object& priors, const Array<int>& couplings) {
   Unknowns made{to_prior_set(priors)};
+  for (const py::handle row : py::getattr(priors, "stated_for_logs", py::tuple()))
+    made.each.at(row.cast<std::size_t>()).is_stated_for_log = true;
   for (Index i = 0; i + 1 < couplings.size(); i += 2) {
     const auto [a, b] = std::minmax(couplings.data()[i], couplings.data()[i + 1]);
     require(a >= 0 && a < b && b < made.size(), "a coupling needs two different unknowns");

@@ -128,6 +128,12 @@ def optimize(
         int | None, typer.Option(metavar="N", min=1, help="Default: up to 512, until enough agree.")
     ] = None,
     posterior: Annotated[bool, typer.Option("--posterior", help="Add the log prior.")] = False,
+    objective: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="likelihood, posterior or, the default for PEtab, petab."
+        ),
+    ] = None,
     approximation: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="For random effects: laplace, focei or importance."),
@@ -154,7 +160,9 @@ def optimize(
     from odevar.cli.jobs import Job
     from odevar.cli.optimizing import Extras, run_optimize
 
-    objective = "posterior" if posterior else "likelihood"
+    if posterior and objective not in (None, "posterior"):
+        raise typer.BadParameter("--posterior is --objective posterior. Give one of the two.")
+    objective = "posterior" if posterior else objective
     job = Job(problem, data, _folder(out, problem, data, "optimize"), seed, threads, None, resume)
     extras = Extras(profiles, profile or [], uncertain, approximation, samples)
     job.run(lambda job, executor: run_optimize(job, executor, starts, objective, extras), mpi)

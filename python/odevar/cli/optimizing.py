@@ -12,6 +12,7 @@ from odevar.engine.optimiser.approximations import checked_samples
 from odevar.engine.optimiser.exploring import plausible_sets
 from odevar.engine.optimiser.record import check_profiled, estimated
 from odevar.engine.solver_choice import is_complete
+from odevar.readers.petab import is_petab
 from odevar.readers.problem_file import read_problem_file
 from odevar.results.storage.optimum_file import optimum_content
 
@@ -25,7 +26,7 @@ class Extras(NamedTuple):
 
 
 def run_optimize(
-    job: Job, executor: Executor | None, starts: int | None, objective: str, extras: Extras
+    job: Job, executor: Executor | None, starts: int | None, objective: str | None, extras: Extras
 ) -> None:
     read = read_problem_file(job.problem, job.data)
     if not read.problem.priors:
@@ -33,6 +34,7 @@ def run_optimize(
             f"{job.problem}, [params]: every parameter is fixed, so there is nothing to optimize. "
             'Give one a prior, as in k = "uniform(0, 10)".'
         )
+    objective = objective or ("petab" if is_petab(job.problem) else "likelihood")
     profiled = list(dict.fromkeys(estimated(read.problem) * extras.profiles + extras.profiled))
     check_profiled(read.problem, profiled)
     approximation = extras.approximation or read.optimize.get("approximation", "laplace")

@@ -168,7 +168,7 @@ def _conditions_to_dict(owner: Model | Experiment) -> Document:
 
 
 def _conditions_from_dict(saved: Any) -> Document:
-    optional = (key for key in ("t0", "define", "equilibrate") if key in saved)
+    optional = (key for key in ("t0", "define", "equilibrate", "equilibrate_from") if key in saved)
     return {
         **{key: _terms_from_json(saved[key]) for key in ("x0", *optional)},
         "events": [Event(**_terms_from_json(event)) for event in saved["events"]],
@@ -208,9 +208,11 @@ def _experiment_to_dict(experiment: Experiment) -> Document:
         covariates=list(experiment.covariates),
         first_row=experiment.first_row,
     )
-    if experiment.equilibrate is None:
-        return saved
-    return {**saved, "equilibrate": _terms_to_json(experiment.equilibrate)}
+    before = {
+        "equilibrate": experiment.equilibrate,
+        "equilibrate_from": experiment.equilibrate_from,
+    }
+    return saved | {key: _terms_to_json(each) for key, each in before.items() if each is not None}
 
 
 def _experiment_from_dict(saved: Any) -> Experiment:

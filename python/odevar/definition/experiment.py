@@ -35,8 +35,9 @@ class Experiment(Frozen):
 
     With `equilibrate`, it starts from the steady state that the model reaches with these values
     of parameters, named quantities, inputs or initial states; `{}` changes none. Time stands still
-    meanwhile, and events at given times are left out. `x0` then replaces single states, and in
-    its expressions a state is its steady value. A mistake raises `InputError`.
+    meanwhile, or runs on from `equilibrate_from`, and events at given times are left out. `x0` then
+    replaces single states, and in its expressions a state is its steady value. A mistake raises
+    `InputError`.
 
     `occasions` says when each occasion starts, for `Problem(by_occasion=...)`: as a list of times,
     a dict from labels to times, or a list of (time, label). Without it, a column or an input called
@@ -54,6 +55,7 @@ class Experiment(Frozen):
     t0: Term | None = None
     define: Mapping[str, Term] = MappingProxyType({})
     equilibrate: Mapping[str, Term] | None = None
+    equilibrate_from: float | None = None
     occasions: Occasions = ()
     covariates: tuple[str, ...] = ()
     first_row: float | None = None
@@ -69,6 +71,7 @@ class Experiment(Frozen):
         t0: Any = None,
         define: Mapping[str, Any] | None = None,
         equilibrate: Mapping[str, Any] | None = None,
+        equilibrate_from: float | None = None,
         occasions: Any = None,
         covariates: Iterable[str] = (),
         first_row: float | None = None,
@@ -83,6 +86,10 @@ class Experiment(Frozen):
         self.define = named_terms(define, "Experiment: define")
         if equilibrate is not None:
             self.equilibrate = named_terms(equilibrate, "Experiment: equilibrate")
+        if equilibrate_from is not None:
+            self.equilibrate_from = finite_number(equilibrate_from, "Experiment: equilibrate_from")
+            if equilibrate is None:
+                raise InputError("Experiment: equilibrate_from needs equilibrate. {} will do.")
         if both := [name for name in self.define if name in self.params]:
             raise InputError(f"Experiment: {both[0]!r} is in both params and define. Remove one.")
         self.occasions = checked_occasions(occasions)
@@ -104,7 +111,7 @@ class Experiment(Frozen):
         return {
             name: value
             for name, value in given.items()
-            if value or (value is not None and name in ("t0", "equilibrate"))
+            if value or (value is not None and name in ("t0", "equilibrate", "equilibrate_from"))
         }
 
     def with_data(self, data: Data) -> "Experiment":
@@ -145,11 +152,15 @@ class Experiment(Frozen):
             setup = Setup(model.x0 | self.x0, events, inputs, t0, define)
         elif any(event.reset for event in events):
             raise InputError("equilibrate cannot go with an Event that has reset=True. Use set=.")
+        elif self.equilibrate_from is not None and not isinstance(t0, float):
+            raise InputError(f"equilibrate_from needs a t0 that is a number, not {shown(t0)}.")
         else:
             setup = Setup(model.x0, events, inputs, t0, define, self.equilibrate, self.x0)
         if self.x0 or self.inputs or self.define or self.equilibrate:
             setup.check()
-        return dataclasses.replace(setup, covariates=self.covariates)
+        return dataclasses.replace(
+            setup, covariates=self.covariates, equilibrate_from=self.equilibrate_from
+        )
 
     def __repr__(self) -> str:
         given = [f"{name}={shown(value)}" for name, value in self.changes.items()]

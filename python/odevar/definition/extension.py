@@ -16,6 +16,7 @@ _PARTS = {
     "t0": "t0",
     "define": "named quantities",
     "equilibrate": "equilibration",
+    "equilibrate_from": "equilibration",
 }
 _RECORD = ("events", "inputs", "data", "params")
 

@@ -99,12 +99,17 @@ class Lowering:
         return node
 
     def _at_rest(self, values: Mapping[str, Term]) -> Scope:
-        """The scope of an equilibration, with time frozen. Its start is the experiment's too."""
+        """The scope of an equilibration, whose start is the experiment's too."""
         x0 = {name: values.get(name, value) for name, value in self._x0.items()}
-        scope = self.scope.at(self._t0)
+        begin = now = self._t0
+        if (first := self._setup.equilibrate_from) is not None:
+            # The core's own clock starts at t0.
+            graph, begin = self._graph, self._graph.constant(first)
+            now = graph.apply("subtract", self.scope.time, graph.apply("subtract", self._t0, begin))
+        scope = self.scope.at(now)
         if changes := {name: value for name, value in values.items() if name not in x0}:
             scope = scope.changed(changes)
-        scope.start = scope.starting(self._t0, x0)
+        scope.start = scope.starting(begin, x0)
         return scope
 
     @property

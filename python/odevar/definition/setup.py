@@ -29,6 +29,7 @@ class Setup:
     equilibrate: Mapping[str, Term] | None = None
     replaced: Mapping[str, Term] = field(default_factory=dict)
     covariates: tuple[str, ...] = ()  # they count as used
+    equilibrate_from: float | None = None
 
     def names(self, first: Mapping[str, str], last: Mapping[str, str]) -> dict[str, str]:
         """Every name that is mentioned, and where it first appears, between two other groups."""

@@ -16,6 +16,7 @@ from odevar.base.runtime.progress import Show
 from odevar.definition import Problem, Solver
 from odevar.definition.population import has_random_effects, shared_unknowns
 from odevar.engine.engine import Engine
+from odevar.engine.objectives import objective_of
 from odevar.engine.partials import Partials
 from odevar.engine.population import Subjects
 from odevar.engine.unknowns import Priors
@@ -53,7 +54,7 @@ class Climbing:
         self,
         problem: Problem,
         error: ErrorSpec,
-        with_prior: bool,
+        objective: str,
         threads: int,
         approximation: ApproximationSpec = ApproximationSpec(),  # noqa: B008
         gain: float = 0.0,
@@ -61,8 +62,8 @@ class Climbing:
         """`gain` is what more draws have added to the log likelihood, by importance sampling."""
         self.engine = Engine(problem.spec, threads)
         self.engine.check_room(error)
-        self._error, self._with_prior, self.gain = error, with_prior, gain
-        self._settings = (problem.solver, error, with_prior)
+        self._error, self._objective, self.gain = error, objective_of(problem, objective), gain
+        self._settings = (problem.solver, error, self._objective.with_prior)
         has_effects = has_random_effects(problem)
         self.partials = Partials(problem.blocks if has_effects else (), shared_unknowns(problem))
         self._subjects = Subjects(problem, self.partials) if has_effects else None
@@ -71,6 +72,7 @@ class Climbing:
         self._searched = ApproximationSpec() if self._samples else approximation
         if self._subjects is None:
             self.priors = Priors(problem.priors.values())
+            self.priors.stated_for_logs = self._objective.stated_for_logs
             self.ascents = self._rough = _ascents(self.engine, self.priors, *self._settings)
         else:
             self.priors, self._population = self._subjects.priors, self._subjects.population
@@ -120,7 +122,8 @@ class Climbing:
 
     @property
     def _prior_shift(self) -> float:
-        return self.partials.log_prior_shift if self._with_prior else 0.0
+        objective = self._objective
+        return self.partials.log_prior_shift + objective.shift if objective.with_prior else 0.0
 
     def completed(self, values: Floats, seed: int | None = None) -> Floats:
         """Sets of what is climbed, with the unknowns that are summed out.
@@ -142,7 +145,7 @@ class Climbing:
         return {} if self._subjects is None else self._subjects.scores(self._rough, best)
 
     def _shared_out(self, cluster: Cluster) -> _Climb:
-        needs_densities = self._with_prior or self.priors.couplings.size
+        needs_densities = self._objective.with_prior or self.priors.couplings.size
         priors = self.priors if needs_densities else self.priors.for_bounds_alone()
         spec = self.engine.spec if self._subjects is None else self._subjects.specs
         made_by = recipe(_local_climb, spec, priors, self._settings, self._searched)

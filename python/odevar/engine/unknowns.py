@@ -22,6 +22,8 @@ class Priors:
     name, if the priors are not in their problem's order.
     """
 
+    stated_for_logs: tuple[int, ...] = ()  # the rows that an optimiser takes as densities of logs
+
     def __init__(self, priors: Iterable[Prior], rows: Mapping[str, int] | None = None) -> None:
         listed = list(priors)
         self.specs = [prior.spec for prior in listed]

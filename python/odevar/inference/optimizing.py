@@ -20,9 +20,15 @@ from odevar.definition.documents import error_to_dict
 from odevar.engine.diagnostics.optimum_checks import check_optimum
 from odevar.engine.engine import Engine
 from odevar.engine.failures import forgotten_start
+from odevar.engine.objectives import (
+    OBJECTIVES,
+    initialization_priors,
+    objective_of,
+    with_table_starts,
+)
 from odevar.engine.optimiser.approximations import checked_samples
 from odevar.engine.optimiser.noisy import search_by_particles
-from odevar.engine.optimiser.record import OBJECTIVES, estimated
+from odevar.engine.optimiser.record import estimated
 from odevar.engine.optimiser.searching import search
 from odevar.engine.partials import LARGEST_PARTIAL
 from odevar.engine.randomness import needs_particles
@@ -60,7 +66,8 @@ def optimize(
             the only start. With `starts`, it is the first of them.
         starts: How many. None takes up to 512, until enough agree or the work is spent, or with
             random effects 2 to 6.
-        objective: "likelihood", or "posterior" to add the log density of the priors.
+        objective: "likelihood"; "posterior", which adds the log density of the priors; or "petab",
+            which adds only a PEtab table's objective priors, each on the scale it is stated for.
         approximation: How each subject's effects are summed out: "laplace"; "focei", which is
             NONMEM's FOCE with interaction; or "importance" sampling, which tends to the exact sum.
         samples: For "importance", the draws for each subject. None means 256.
@@ -94,6 +101,7 @@ def optimize(
             'params={"k": stats.uniform(0, 10)}, or call ov.log_likelihood.'
         )
     objective = choice(objective, "objective", OBJECTIVES)
+    table = [[*objective_of(problem, objective).stated_for_logs], initialization_priors(problem)]
     samples = checked_samples(problem, approximation, samples)
     given = _given_starts(problem, start)
     count = len(given) if starts is None else positive_integer(starts, "starts", maximum=10**7)
@@ -111,8 +119,10 @@ def optimize(
             "starts": count or None,
             # Of the search, which is Laplace's for importance sampling too.
             "approximation": approximation if approximation == "focei" else None,
+            "parameter table": table if any(table) else None,
         },
     )
+    given = with_table_starts(problem, given, count, seed)
     how = seed, *workers
     for message in (early := forgotten_start(problem)):
         warnings.warn(message, InferenceWarning, stacklevel=2)

@@ -11,7 +11,7 @@ import numpy as np
 from odevar.base.arrays import Floats
 from odevar.base.checks import named, shown
 from odevar.definition import Problem
-from odevar.engine.optimiser.record import estimated
+from odevar.engine.optimiser.record import counts_priors, estimated
 from odevar.exceptions import InputError
 from odevar.results.optimum import Optimum
 from odevar.results.report.table import Table
@@ -132,7 +132,7 @@ class OptimumComparison(Table):
         if np.ptp(offsets) > 1:
             yield "These families leave different constants out of the OFV. Go by the AIC or BIC."
         for name, each in self._ranked.items():
-            if each.objective != "likelihood":
+            if counts_priors(each):
                 yield f"The fit of {name!r} counted its priors, which lowers its likelihood."
             if each.warnings:
                 yield f"The fit of {name!r} gave warnings, so it may be off. See its summary."

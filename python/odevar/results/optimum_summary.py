@@ -8,9 +8,10 @@ import numpy as np
 
 from odevar.engine.diagnostics.determination import determination, differing, listed
 from odevar.engine.diagnostics.optimum_checks import check_profiles, few_observations
+from odevar.engine.objectives import priors_left_out
 from odevar.engine.optimiser import criteria
 from odevar.engine.optimiser.exploring import examination, shrinkage
-from odevar.engine.optimiser.record import OptimumRecord, confirmations, estimated
+from odevar.engine.optimiser.record import OptimumRecord, confirmations, counts_priors, estimated
 from odevar.engine.surroundings import PLAUSIBLE_FALL
 from odevar.results.profile import Profile
 from odevar.results.report.notes import reading_notes
@@ -43,6 +44,7 @@ class OptimumSummary(Table):
         profiles = [Profile(**vars(each)) for each in optimum._profiles.values()]
         notes = [
             _outcome(optimum),
+            *_left_out(optimum),
             *_of_population(optimum),
             *_several_modes(optimum),
             *notes,
@@ -71,12 +73,21 @@ def _outcome(optimum: OptimumRecord) -> str:
     text = f"Log likelihood {optimum.log_likelihood:.3f}"
     if optimum.ofv_error and optimum.approximation is None:
         text += f" (Monte Carlo sd {optimum.ofv_error / 2:.2g})"
-    if optimum.objective == "posterior":
+    if counts_priors(optimum):
         text += f", and with the log prior {optimum.heights[0]:.3f}"
     if len(optimum.starts) == 1:
         return f"{text}, from one start, which cannot show whether there are other optima."
     reached = f"{confirmations(optimum):,} of {len(optimum.starts):,}"
     return f"{text}, reached by {reached} starts (seed {optimum.seed})."
+
+
+def _left_out(optimum: OptimumRecord) -> list[str]:
+    if not (names := priors_left_out(optimum.problem, optimum.objective)):
+        return []
+    return [
+        f"The parameter table's objective priors on {listed(names)} were left out, since this is "
+        'the likelihood\'s optimum. PEtab counts them, and so does objective="petab".'
+    ]
 
 
 def _of_population(optimum: OptimumRecord) -> list[str]:

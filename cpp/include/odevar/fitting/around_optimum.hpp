@@ -29,7 +29,9 @@ namespace detail {
 inline Prior flattened(const Prior& prior, double best, double sd) {
   constexpr double kWidths = 3, kSds = 10, kMostWidths = 100, kMostLogWidth = 10;
   if (prior.kind == Prior::Kind::loguniform) return prior;
-  if (std::isfinite(prior.high - prior.low)) return Prior::uniform(prior.low, prior.high);
+  if (std::isfinite(prior.high - prior.low))
+    return prior.is_stated_for_log && prior.low > 0 ? Prior::loguniform(prior.low, prior.high)
+                                                    : Prior::uniform(prior.low, prior.high);
   const auto wide = [](double width, double offset, double seen) {
     const double least = kWidths * std::max(width, std::abs(offset));
     return seen < kInfinity ? std::clamp(kSds * seen, least, kMostWidths * least) : least;
@@ -77,8 +79,10 @@ inline Mode mode_at(Ascent& ascent, const std::vector<Prior>& priors, Eigen::Vec
 inline Target target_about(Ascents& ascents, Ascent& ascent, const Eigen::VectorXd& best,
                            const Eigen::VectorXd& sd) {
   std::vector<Prior> priors;
-  for (Index k = 0; k < best.size(); ++k)
+  for (Index k = 0; k < best.size(); ++k) {
     priors.push_back(flattened(ascents.unknowns.each[k], best[k], sd[k]));
+    priors[k].is_stated_for_log = ascents.unknowns.each[k].is_stated_for_log;
+  }
   // A posterior is a density already, which the flat priors only give coordinates.
   const bool is_density = ascents.objective == Objective::posterior;
   const std::any memo = memo_at(ascent, best);
@@ -92,7 +96,7 @@ inline Target target_about(Ascents& ascents, Ascent& ascent, const Eigen::Vector
                   for (Index i = 0; i < sets.count; ++i) {
                     out[i] = heights[i];
                     for (Index k = 0; is_density && k < sets.dimension; ++k)
-                      out[i] -= log_density_of(priors[k], sets(k, i))[0];
+                      out[i] -= log_prior_in(Objective::posterior, priors[k], sets(k, i))[0];
                   }
                 }};
   const Mode mode = mode_at(ascent, priors, best);

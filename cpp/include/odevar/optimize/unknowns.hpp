@@ -131,7 +131,8 @@ enum class Objective {
 // What a value's prior adds to an objective.
 inline Pack log_prior_in(Objective objective, const Prior& prior, Pack value) {
   if (objective == Objective::likelihood) return 0.0;
-  const bool on_logs = objective == Objective::posterior_on_own_scales && prior.is_on_logs();
+  const bool on_logs = prior.is_stated_for_log ||
+                       (objective == Objective::posterior_on_own_scales && prior.is_on_logs());
   return log_density_of(prior, value) + (on_logs ? log(value) : 0.0);
 }
 

@@ -21,6 +21,7 @@ struct Prior {
 
   Kind kind = Kind::normal;
   double a = 0, b = 1, low = -kInfinity, high = kInfinity;
+  bool is_stated_for_log = false;  // the posterior's optimum is then that of the value's logarithm
 
   static Prior normal(double mean, double sd, double low = -kInfinity, double high = kInfinity) {
     return {Kind::normal, mean, sd, low, high};

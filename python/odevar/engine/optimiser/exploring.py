@@ -94,12 +94,12 @@ def shrinkage(optimum: OptimumRecord) -> dict[str, float]:
 class _Explorer:
     def __init__(self, optimum: OptimumRecord, threads: int, is_rough: bool = False) -> None:
         self.optimum, self.names = optimum, estimated(optimum.problem)
-        with_prior, error = optimum.objective == "posterior", optimum.error.spec()
+        objective, error = optimum.objective, optimum.error.spec()
         samples = (
             min(optimum.samples, _FEW_SAMPLES) if is_rough and optimum.samples else optimum.samples
         )
         how = approximation_spec(optimum.approximation, samples, optimum.seed, optimum._reference)
-        self.climbing = Climbing(optimum.problem, error, with_prior, threads, how, optimum._gain)
+        self.climbing = Climbing(optimum.problem, error, objective, threads, how, optimum._gain)
         self.partials = self.climbing.partials
         ends = np.transpose([optimum.start_params[name] for name in self.names])
         summits = self.climbing.table(ends, optimum.heights, optimum.starts)

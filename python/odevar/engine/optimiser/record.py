@@ -11,10 +11,10 @@ from odevar.base.runtime.seeds import derived_seed
 from odevar.definition import ErrorModel, Problem, Solver
 from odevar.definition.population import has_random_effects, shared_unknowns, subject_of
 from odevar.engine.climbing import SAME_HEIGHT
+from odevar.engine.objectives import objective_of
 from odevar.exceptions import InputError
 from odevar.spec import ApproximationSpec
 
-OBJECTIVES = ("likelihood", "posterior")
 APPROXIMATIONS = ("laplace", "focei", "importance")
 _MOST_SHOWN = 8
 
@@ -98,6 +98,10 @@ def approximation_spec(
     return ApproximationSpec(
         "importance", samples, derived_seed(seed, "importance sampling"), reference
     )
+
+
+def counts_priors(optimum: OptimumRecord) -> bool:
+    return objective_of(optimum.problem, optimum.objective).with_prior
 
 
 def estimated(problem: Problem) -> list[str]:

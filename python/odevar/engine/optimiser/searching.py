@@ -35,7 +35,7 @@ def search(
     samples: int | None = None,
 ) -> OptimumRecord:
     how = approximation_spec(approximation, samples, seed)
-    climbing = Climbing(problem, error.spec(), objective == "posterior", threads, how)
+    climbing = Climbing(problem, error.spec(), objective, threads, how)
     found = climbing.search(given, starts, seed, cluster, show, saved)
     summits: Summits = found["summits"]
     if not len(summits.heights):

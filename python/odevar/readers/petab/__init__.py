@@ -6,6 +6,7 @@ from pathlib import Path
 from odevar.base.checks import shown
 from odevar.base.runtime.files import PathLike
 from odevar.definition import Problem
+from odevar.definition.symbolic.graph import collector_paused
 from odevar.exceptions import InputError
 
 __all__ = ["is_petab", "read_petab"]
@@ -53,7 +54,8 @@ def read_petab(path: PathLike) -> Problem:
         raise InputError(
             "Reading PEtab needs odevar's petab extra. Install it: pip install 'odevar[petab]'"
         ) from None
-    return read(file)
+    with collector_paused():
+        return read(file)
 
 
 def is_petab(path: Path) -> bool:

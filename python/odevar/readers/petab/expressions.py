@@ -3,12 +3,12 @@
 import math
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 from odevar.base.checks import shown
 from odevar.base.limits import MAX_NESTING
-from odevar.definition.symbolic.functions import ELEMENTWISE
+from odevar.definition.symbolic.functions import ELEMENTWISE, without_last_bits
 from odevar.definition.symbolic.symbol import Symbol
 from odevar.exceptions import InputError, did_you_mean
 
@@ -28,6 +28,7 @@ _BINARY: dict[str, tuple[int, Callable[[Any, Any], Any]]] = {
     **{"*": (4, operator.mul), "/": (4, operator.truediv)},
     **{"^": (6, operator.pow), "**": (6, operator.pow)},
 }
+_COMPARISONS = ("<", "<=", "==", ">", ">=", "!=")
 _UNARY: dict[str, Callable[[Any], Any]] = {
     "+": operator.pos,
     "-": operator.neg,
@@ -78,11 +79,18 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], range, str]] = {
 
 
 def parse(
-    text: str, place: str, number: Callable[[float], Symbol], meaning: Callable[[str], Symbol]
+    text: str,
+    place: str,
+    number: Callable[[float], Symbol],
+    meaning: Callable[[str], Symbol],
+    ids: Container[str] = (),
 ) -> Symbol:
-    """`meaning` gives the node of each id, or raises InputError. `place` starts any message."""
+    """`meaning` gives the node of each id, or raises InputError. `place` starts any message.
+
+    One of `ids` hides a literal of its name, as format 1 reserves no word.
+    """
     try:
-        return _Parser(text, number, meaning).whole()
+        return _Parser(text, number, meaning, ids).whole()
     except InputError as error:
         raise InputError(f"{place} ({shown(text)}): {error}") from None
 
@@ -94,12 +102,17 @@ def ids_in(text: str) -> list[str]:
 
 class _Parser:
     def __init__(
-        self, text: str, number: Callable[[float], Symbol], meaning: Callable[[str], Symbol]
+        self,
+        text: str,
+        number: Callable[[float], Symbol],
+        meaning: Callable[[str], Symbol],
+        ids: Container[str],
     ) -> None:
-        self._number, self._meaning = number, meaning
+        self._number, self._meaning, self._ids = number, meaning, ids
         tokens = [(match.lastgroup, match.group()) for match in _TOKEN.finditer(text)]
         self._pending = [(None, ""), *reversed(tokens)]
         self._depth = 0
+        self._compares = any(token in _COMPARISONS for _, token in tokens)
 
     def whole(self) -> Symbol:
         value = self._expression()
@@ -127,7 +140,8 @@ class _Parser:
         if kind == "name" and self._accept("("):
             return self._call(text)
         if kind == "name":
-            return self._number(_LITERALS[text]) if text in _LITERALS else self._meaning(text)
+            is_literal = text in _LITERALS and text not in self._ids
+            return self._number(_LITERALS[text]) if is_literal else self._meaning(text)
         if text in _UNARY:
             value: Symbol = _UNARY[text](self._expression(_UNARY_LEVEL))
             return value
@@ -148,7 +162,8 @@ class _Parser:
         if len(arguments) not in counts:
             raise InputError(f"{name} takes {wanted}, but has {len(arguments)}.")
         value: Symbol = function(*arguments)
-        return value
+        is_inexact = name in ("log2", "log10") or (name, len(arguments)) == ("log", 2)
+        return without_last_bits(value) if is_inexact and self._compares else value
 
     def _accept(self, text: str) -> bool:
         if found := self._pending[-1][1] == text:

@@ -1,5 +1,6 @@
 """The YAML file that lists a PEtab problem's files. It can name only local ones."""
 
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +22,7 @@ _KEYS = {
     1: ("format_version", "parameter_file", "problems", "extensions"),
     2: ("format_version", "id", "parameter_files", "model_files", "extensions", *_LISTS),
 }
-_KEYS_OF_A_PART = ("sbml_files", "model_files", *_LISTS)
+_KEYS_OF_A_PART = ("sbml_files", "model_files", *(k for k in _LISTS if k != "experiment_files"))
 _KEYS_OF_NO_EFFECT = ("visualization_files",)
 
 
@@ -31,6 +32,20 @@ class Manifest:
     model: Path
     model_id: str
     tables: dict[str, list[Path]]  # by kind: "parameter", "condition", and so on
+
+
+class _Loader(yaml.SafeLoader):  # type: ignore[misc]
+    """Of a key that is given twice, YAML would keep the last, and so drop a table."""
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node, seen = super().compose_mapping_node(anchor), set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    cause = f"the key {shown(key.value)} is given twice"
+                    raise yaml.MarkedYAMLError(problem=cause, problem_mark=key.start_mark)
+                seen.add(key.value)
+        return node
 
 
 def read_manifest(path: Path) -> Manifest:
@@ -67,7 +82,7 @@ def _document(path: Path) -> Any:
             aliases += isinstance(event, yaml.AliasEvent)
             if depth > _MAX_DEPTH or aliases > _MAX_ALIASES:
                 raise ValueError("it has too many levels or aliases")
-        return yaml.safe_load(text)
+        return yaml.load(text, _Loader)
     except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError) as error:
         # The last three come from a value that does not suit its tag, such as `!!bool x`.
         mark = getattr(error, "problem_mark", None)
@@ -122,12 +137,13 @@ def _files(path: Path, key: str, parts: list[dict[Any, Any]]) -> list[Path]:
 def _file(path: Path, key: str, name: object) -> Path:
     if not isinstance(name, str) or not name or "\0" in name:
         raise InputError(f"{path}, {key}: {shown(name)} is not the name of a file.")
-    if _URL.match(name) or name.startswith(("//", "\\\\")):
+    portable = name.replace("\\", "/")  # as written on Windows
+    if _URL.match(name) or portable.startswith("//"):
         raise InputError(
             f"{path}, {key}: {shown(name)} is an address, and odevar fetches nothing. Download "
             "the file, and give its path."
         )
-    return path.parent / name
+    return path.parent / (name if os.path.exists(path.parent / name) else portable)
 
 
 def _model(path: Path, parts: list[dict[Any, Any]]) -> tuple[Path, str]:

@@ -30,6 +30,10 @@ def spread(
         time, start = row.number("time", may_be=math.inf), courses[experiment].start
         if time < start:
             raise row.mistake("time", f"{time:g} is before the experiment's start, at {start:g}.")
+        needed = observation.outputs[row.text("observableId")]
+        if unset := needed and needed - courses[experiment].set_by(time):
+            cause = f"its formulas read {min(unset)!r}, which no condition has set by this time."
+            raise row.mistake("observableId", f"{cause} Give it a value.")
         key = experiment, time, row.text("observableId")
         slots[experiment].setdefault((time, seen[key]), []).append(index)
         seen[key] += 1

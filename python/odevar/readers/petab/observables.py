@@ -1,11 +1,14 @@
 """The observable table: a family for each measured observable, and its overrides row by row."""
 
 import graphlib
+import itertools
 import math
 import re
+from collections import ChainMap, Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from odevar.base.checks import shown
 from odevar.definition.families import Family, Laplace, LogLaplace, LogNormal, Normal
 from odevar.definition.symbolic.symbol import Symbol
 from odevar.exceptions import InputError
@@ -13,11 +16,13 @@ from odevar.readers.petab.expressions import ids_in
 from odevar.readers.petab.parameters import LOG_OF_BASE
 from odevar.readers.petab.scope import Scope
 from odevar.readers.petab.tables import NUMBER, Row
+from odevar.readers.sbml.dependencies import names_in
 
 _FAMILIES: dict[str, tuple[Callable[..., Family], ...]] = {
     "normal": (Normal, LogNormal),
     "laplace": (Laplace, LogLaplace),
 }
+_NUMBERED = re.compile(r"(observable|noise)Parameter([1-9][0-9]{0,5})_(.*)")
 _DISTRIBUTIONS = [f"{scale}{name}" for scale in ("", "log-", "log10-") for name in _FAMILIES]
 
 
@@ -28,6 +33,7 @@ class Observation:
     families: dict[str, Family]
     cells: list[dict[str, float | str]]  # for each measurement, by the data's column
     define: dict[str, Symbol]  # the formulas that cells name
+    outputs: dict[str, set[str]]  # for each column, what it reads that only conditions set
 
 
 def read_observation(
@@ -36,23 +42,31 @@ def read_observation(
     indices: dict[str, list[int]] = {}
     for index, row in enumerate(measurements):
         indices.setdefault(row.reference("observableId", table, "observable"), []).append(index)
-    observation = Observation({}, [{} for _ in measurements], {})
+    observation = Observation({}, [{} for _ in measurements], {}, {})
     shared = _shared_formulas(table, indices, scope)
     for name in filter(indices.__contains__, table):
         row, rows = table[name], {index: measurements[index] for index in indices[name]}
         local: dict[str, Symbol] = {}
-        for kind in ("observable", "noise"):
-            local |= _overrides(name, _placeholders(row, kind), kind, rows, scope, observation)
+        placeholders = {kind: _placeholders(row, kind, scope) for kind in ("observable", "noise")}
+        for each, count in Counter(itertools.chain(*placeholders.values())).items():
+            if count > 1:
+                raise InputError(
+                    f"{row.place()}: two placeholders are called {shown(each)}. Rename one."
+                )
+        for kind, listed in placeholders.items():
+            local |= _overrides(name, listed, kind, rows, scope, observation)
         mean = _formula(row, "observableFormula", scope, local, shared)
-        spread = _formula(row, "noiseFormula", scope, local, shared | {name: mean})
+        spread = _formula(row, "noiseFormula", scope, local, ChainMap({name: mean}, shared))
         observation.families[name] = _family(row, mean, spread, rows.values())
+        observation.outputs[name] = (names_in(mean) | names_in(spread)) & scope.outputs
     return observation
 
 
 def _formula(
     row: Row, column: str, scope: Scope, local: Mapping[str, Symbol], others: Mapping[str, Symbol]
 ) -> Symbol:
-    return scope.parse(row.text(column), row.place(column), local, others.get)
+    current = {name: scope.formulas.name(state) for name, state in scope.current.items()}
+    return scope.parse(row.text(column), row.place(column), current | dict(local), others.get)
 
 
 def _shared_formulas(
@@ -62,7 +76,7 @@ def _shared_formulas(
 
     def named(name: str, column: str) -> list[str]:
         words = ids_in(table[name].text(column))
-        return [word for word in words if word in table and not scope.knows(word)]
+        return [word for word in words if word in table and word not in scope]
 
     pending = [other for name in measured for other in named(name, "observableFormula")]
     pending += [o for name in measured for o in named(name, "noiseFormula") if o != name]
@@ -79,7 +93,7 @@ def _shared_formulas(
         raise table[circle[0]].mistake("observableFormula", cause) from None
     formulas: dict[str, Symbol] = {}
     for name in order:
-        if _placeholders(table[name], "observable"):
+        if _placeholders(table[name], "observable", scope):
             raise table[name].mistake(
                 "observableFormula",
                 f"{name!r} has placeholders, which only its own measurements fill, so another "
@@ -89,13 +103,17 @@ def _shared_formulas(
     return formulas
 
 
-def _placeholders(row: Row, kind: str) -> list[str]:
+def _placeholders(row: Row, kind: str, scope: Scope) -> list[str]:
     """Format 2 lists them. In format 1 they are numbered, as in noiseParameter1_<id>."""
-    if listed := row.entries(f"{kind}Placeholders"):
-        return listed
-    pattern = re.compile(rf"{kind}Parameter([1-9][0-9]{{0,5}})_{row.text('observableId')}")
     words = ids_in(f"{row.text('observableFormula')} {row.text('noiseFormula')}")
-    found = {int(match[1]): match[0] for match in map(pattern.fullmatch, words) if match}
+    if listed := row.entries(f"{kind}Placeholders", [word for word in words if word not in scope]):
+        return listed
+    found = {
+        int(match[2]): match[0]
+        for match in map(_NUMBERED.fullmatch, words)
+        if match and (match[1], match[3]) == (kind, row.text("observableId"))
+        if scope.version == 1 or match[0] not in scope.listed
+    }
     if sorted(found) != list(range(1, len(found) + 1)):
         raise InputError(
             f"{row.place()}: the numbers of the {kind} parameters must run from 1 with no gap."
@@ -114,14 +132,14 @@ def _overrides(
     """Each placeholder's node: its one value, or a column of the data if rows differ."""
     column = f"{kind}Parameters"
     for row in rows.values():
-        if (count := len(row.entries(column))) != len(placeholders):
+        if (count := len(row.entries(column, scope))) != len(placeholders):
             raise row.mistake(
                 column,
                 f"{observable!r} has {len(placeholders)} {kind} placeholder(s), and this cell has "
                 f"{count} value(s). Give one for each, divided by semicolons.",
             )
     nodes = {}
-    by_placeholder = zip(*(row.entries(column) for row in rows.values()), strict=True)
+    by_placeholder = zip(*(row.entries(column, scope) for row in rows.values()), strict=True)
     for placeholder, texts in zip(placeholders, by_placeholder, strict=True):
         where = dict(zip(texts, rows.values(), strict=True))
         if len(where) == 1:
@@ -136,7 +154,7 @@ def _overrides(
 
 
 def _cell(text: str, row: Row, column: str, scope: Scope, observation: Observation) -> float | str:
-    if NUMBER.fullmatch(text):
+    if NUMBER.fullmatch(text) and text not in scope:
         return row.number(column, text)
     formula = scope.parse(text, row.place(column))
     if text in scope.listed:
@@ -149,7 +167,10 @@ def _cell(text: str, row: Row, column: str, scope: Scope, observation: Observati
 
 def _family(row: Row, mean: Symbol, spread: Symbol, measurements: Iterable[Row]) -> Family:
     scale, _, name = row.option("noiseDistribution", _DISTRIBUTIONS, "normal").rpartition("-")
-    scale = scale or row.option("observableTransformation", LOG_OF_BASE, "lin")
+    transformation = row.option("observableTransformation", LOG_OF_BASE, "lin")
+    if (scale := scale or transformation) != transformation != "lin":
+        cause = f"noiseDistribution says {scale}, and this says {transformation}. Keep one."
+        raise row.mistake("observableTransformation", cause)
     plain, logarithmic = _FAMILIES[name]
     for measurement in measurements if scale != "lin" else ():
         if (value := measurement.number("measurement")) <= 0:

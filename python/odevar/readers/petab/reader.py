@@ -9,43 +9,30 @@ from odevar.exceptions import InputError
 from odevar.readers.petab.courses import Course, courses_of_format_1, courses_of_format_2
 from odevar.readers.petab.dynamics import Dynamics
 from odevar.readers.petab.expressions import ids_in
+from odevar.readers.petab.headings import Headings
 from odevar.readers.petab.manifest import Manifest, read_manifest
 from odevar.readers.petab.measurements import spread
 from odevar.readers.petab.observables import read_observation
-from odevar.readers.petab.parameters import read_parameters
+from odevar.readers.petab.parameters import read_parameters, stated_priors
 from odevar.readers.petab.scope import Scope
 from odevar.readers.petab.tables import Row, by_id, read_rows
 from odevar.readers.sbml import read_network
-
-_REQUIRED = {
-    "parameter": ("parameterId", "estimate"),
-    "observable": ("observableId", "observableFormula", "noiseFormula"),
-    "measurement": ("observableId", "time", "measurement"),
-    "condition": ("conditionId",),
-    "experiment": ("experimentId", "time", "conditionId"),
-    "mapping": ("petabEntityId",),
-}
-_ALSO_REQUIRED = {
-    (1, "parameter"): ("parameterScale",),
-    (1, "measurement"): ("simulationConditionId",),
-    (2, "condition"): ("targetId", "targetValue"),
-}
 
 
 def read(path: Path) -> Problem:
     manifest = read_manifest(path)
     version = manifest.version
     tables = {
-        kind: read_rows(files, _REQUIRED[kind] + _ALSO_REQUIRED.get((version, kind), ()))
+        kind: read_rows(files, Headings.of(kind, version))
         for kind, files in manifest.tables.items()
     }
     measurements = _measurements(manifest, tables["measurement"])
     parameters = read_parameters(tables["parameter"], version)
-    courses, names = _courses(version, tables)
-    targets = {change.target for course in courses.values() for change in course.changes}
-    scope = Scope(read_network(manifest.model), tables["mapping"], parameters, targets)
+    scope = Scope(read_network(manifest.model), tables["mapping"], parameters, version)
+    courses, names = _courses(tables, scope)
+    scope.add_targets(change.target for course in courses.values() for change in course.changes)
     observation = read_observation(by_id(tables["observable"], "observableId"), measurements, scope)
-    dynamics = Dynamics(scope, parameters, courses.values(), version)
+    dynamics = Dynamics(scope, parameters, courses.values())
     data, table = spread(measurements, names, courses, observation)
     experiments = {name: dynamics.experiment(courses[name], data[name]) for name in courses}
     _refuse_idle_targets(courses.values(), scope, tables["observable"])
@@ -57,7 +44,7 @@ def read(path: Path) -> Problem:
             observation.families,
             {name: parameter.value for name, parameter in parameters.items()},
             nominal={name: value for name, value in unknowns.items() if value is not None},
-            annotations={"petab": table},
+            annotations={"petab": table | stated_priors(parameters, version)},
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -74,16 +61,20 @@ def _measurements(manifest: Manifest, rows: list[Row]) -> list[Row]:
 
 
 def _courses(
-    version: int, tables: Mapping[str, Sequence[Row]]
+    tables: Mapping[str, Sequence[Row]], scope: Scope
 ) -> tuple[dict[str, Course], list[str]]:
-    if version == 1:
-        return courses_of_format_1(tables["condition"], tables["measurement"])
-    return courses_of_format_2(tables["condition"], tables["experiment"], tables["measurement"])
+    if scope.version == 1:
+        return courses_of_format_1(tables["condition"], tables["measurement"], scope)
+    return courses_of_format_2(
+        tables["condition"], tables["experiment"], tables["measurement"], scope
+    )
 
 
 def _refuse_idle_targets(courses: Iterable[Course], scope: Scope, observables: list[Row]) -> None:
     """A misspelt target would otherwise leave its condition without effect."""
-    formulas = (row.cells[column] for row in observables for column in _REQUIRED["observable"][1:])
+    formulas = (
+        row.cells[column] for row in observables for column in ("observableFormula", "noiseFormula")
+    )
     idle = scope.outputs - scope.read - {word for text in formulas for word in ids_in(text)}
     for change in (change for course in courses for change in course.changes):
         if change.target in idle:

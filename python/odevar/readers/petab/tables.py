@@ -5,12 +5,13 @@ import csv
 import io
 import math
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Container, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from odevar.base.checks import choice, shown
 from odevar.exceptions import InputError, did_you_mean
+from odevar.readers.petab.headings import Headings
 
 MAX_TABLE_BYTES = 200_000_000
 IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z_0-9]*")
@@ -31,10 +32,13 @@ class Row:
     def mistake(self, column: str, cause: str) -> InputError:
         return InputError(f"{self.place(column)}: {cause}")
 
-    def optional(self, column: str) -> str:
-        """The cell, or "" if it has no value or the table has no such column."""
+    def optional(self, column: str, ids: Container[str] = ()) -> str:
+        """The cell, or "" if it has no value or the table has no such column.
+
+        A word such as NA is a value if it is one of the `ids` that the cell could name.
+        """
         text = self.cells.get(column, "")
-        return "" if text in _EMPTY else text
+        return "" if text in _EMPTY and text not in ids else text
 
     def text(self, column: str) -> str:
         text = self.cells.get(column, "")
@@ -60,9 +64,9 @@ class Row:
     def option(self, column: str, options: Collection[str], default: str) -> str:
         return choice(self.optional(column) or default, self.place(column), options)
 
-    def entries(self, column: str) -> list[str]:
+    def entries(self, column: str, ids: Container[str] = ()) -> list[str]:
         """The parts of a cell that semicolons divide."""
-        text = self.optional(column)
+        text = self.optional(column, ids)
         return [entry.strip() for entry in text.split(";")] if text else []
 
     def number(self, column: str, text: str | None = None, *, may_be: float = 0.0) -> float:
@@ -97,9 +101,8 @@ def read_text(path: Path, limit: int) -> str:
         return content.decode("cp1252", "replace")
 
 
-def read_rows(paths: Iterable[Path], required: Sequence[str]) -> list[Row]:
-    """The rows of all the files, each of which must have the required columns."""
-    return [row for path in paths for row in _rows_of(path, required)]
+def read_rows(paths: Iterable[Path], headings: Headings) -> list[Row]:
+    return [row for path in paths for row in _rows_of(path, headings)]
 
 
 def by_id(rows: Iterable[Row], column: str) -> dict[str, Row]:
@@ -110,7 +113,7 @@ def by_id(rows: Iterable[Row], column: str) -> dict[str, Row]:
     return found
 
 
-def _rows_of(path: Path, required: Sequence[str]) -> list[Row]:
+def _rows_of(path: Path, headings: Headings) -> list[Row]:
     text = io.StringIO(read_text(path, MAX_TABLE_BYTES), newline="")
     reader = csv.reader(text, delimiter="\t", strict=True)
     try:
@@ -122,7 +125,7 @@ def _rows_of(path: Path, required: Sequence[str]) -> list[Row]:
         ) from None
     lines = [(line, cells) for line, cells in lines if any(cells)]
     header = lines[0][1] if lines else []
-    _check_header(path, header, required)
+    headings.check(path, header)
     rows = []
     for line, cells in lines[1:]:
         if any(cells[len(header) :]):
@@ -133,17 +136,6 @@ def _rows_of(path: Path, required: Sequence[str]) -> list[Row]:
         padded = cells + [""] * (len(header) - len(cells))
         named = {name: cell for name, cell in zip(header, padded, strict=False) if name}
         rows.append(Row(named, path, line))
+    filled = (name for name in header if any(row.optional(name) for row in rows))
+    headings.check_others(path, header, filled)
     return rows
-
-
-def _check_header(path: Path, header: Sequence[str], required: Sequence[str]) -> None:
-    for column in required:
-        if column not in header:
-            undivided = len(header) == 1 and column in header[0]
-            hint = " Divide the columns by tabs." if undivided else did_you_mean(column, header)
-            raise InputError(f"{path}: the table has no column {column!r}.{hint}")
-    seen: set[str] = set()
-    for name in filter(None, header):
-        if name in seen:
-            raise InputError(f"{path}: two columns are called {shown(name)}. Remove one.")
-        seen.add(name)

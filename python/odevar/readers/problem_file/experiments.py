@@ -14,7 +14,17 @@ from odevar.readers.problem_file.dynamics import Calendar, read_events, read_inp
 from odevar.readers.problem_file.section import Section
 from odevar.readers.problem_file.values import READING_KEYS, data_path, parameter, table
 
-_CONDITION_KEYS = ("x0", "params", "events", "inputs", "t0", "define", "equilibrate", "occasions")
+_CONDITION_KEYS = (
+    "x0",
+    "params",
+    "events",
+    "inputs",
+    "t0",
+    "define",
+    "equilibrate",
+    "equilibrate_from",
+    "occasions",
+)
 
 
 def read_experiments(
@@ -107,6 +117,6 @@ def _experiment(section: Section, data: Data, calendar: Calendar) -> Experiment:
     inputs = read_inputs(section, {calendar})
     tables = section.pick(("define", "equilibrate"))
     others: dict[str, Any] = {key: section.child(key).values for key in tables}
-    others |= section.pick(["t0", "occasions"])
+    others |= section.pick(["t0", "equilibrate_from", "occasions"])
     with section.blamed():
         return Experiment(data, x0=x0, events=events, params=params, inputs=inputs, **others)

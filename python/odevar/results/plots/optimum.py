@@ -7,7 +7,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from odevar.engine.optimiser.exploring import examination
-from odevar.engine.optimiser.record import OptimumRecord, ProfileRecord, confirmations
+from odevar.engine.optimiser.record import (
+    OptimumRecord,
+    ProfileRecord,
+    confirmations,
+    counts_priors,
+)
 from odevar.results.plots import canvas
 
 _FALL_OF_95_PERCENT = 1.9207  # half the chi-square quantile with one degree of freedom
@@ -26,7 +31,7 @@ def plot_starts(optimum: OptimumRecord) -> Figure:
     axes.set_yscale("symlog", linthresh=1)
     axes.set_ylim(-0.2, max(3 * gaps[-1], 2))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="starts, best first", ylabel=f"log {optimum.objective} below the best")
+    axes.set(xlabel="starts, best first", ylabel=f"{_height(optimum)} below the best")
     failed = len(optimum.heights) - len(gaps)
     return canvas.finish(figure, [f"{failed:,} starts could not be solved" if failed else ""])
 
@@ -57,5 +62,9 @@ def plot_profiles(
             axes.locator_params("x", nbins=4)
         axes.set_ylim(min(profile.fall.min(), 0) - 0.3, 5)
         axes.set_xlabel(canvas.label(profile.name), **canvas.PLAIN)
-    figure.supylabel(f"fall in log {optimum.objective}", fontsize=10)
+    figure.supylabel(f"fall in {_height(optimum)}", fontsize=10)
     return canvas.finish(figure, notes)
+
+
+def _height(optimum: OptimumRecord) -> str:
+    return "log posterior" if counts_priors(optimum) else "log likelihood"

@@ -96,6 +96,8 @@ def _conditions(owner: Model | Experiment) -> Iterator[str]:
         yield f"t0 = {owner.t0:g}" if isinstance(owner.t0, float) else f"t0 = {owner.t0}"
     if isinstance(owner, Experiment) and owner.equilibrate is not None:
         yield f"equilibrate = {owner.equilibrate}"
+        if owner.equilibrate_from is not None:
+            yield f"equilibrate_from = {owner.equilibrate_from:g}"
     yield from _first([f"{state}(t0) = {value}" for state, value in owner.x0.items()])
     yield from _first([repr(event) for event in owner.events])
     yield from (f"{name} = {table!r}" for name, table in owner.inputs.items())

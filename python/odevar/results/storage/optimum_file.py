@@ -11,10 +11,10 @@ from odevar.base.checks import choice, positive_integer
 from odevar.base.version import VERSION
 from odevar.definition import Problem, documents
 from odevar.definition.population import has_random_effects
+from odevar.engine.objectives import OBJECTIVES
 from odevar.engine.optimiser.exploring import examination
 from odevar.engine.optimiser.record import (
     APPROXIMATIONS,
-    OBJECTIVES,
     Examination,
     Mode,
     OptimumRecord,
