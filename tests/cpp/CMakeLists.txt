@@ -15,7 +15,7 @@ endfunction()
 file(GLOB_RECURSE all_tests CONFIGURE_DEPENDS test_*.cpp)
 # These cover the code that is written separately for each instruction set.
 set(numerics_tests numerics/test_elementary.cpp numerics/test_special.cpp numerics/test_random.cpp
-                   particles/test_resampling.cpp)
+                   numerics/test_path_draws.cpp particles/test_resampling.cpp)
 
 # On the very objects that Python loads.
 add_executable(tests-${chosen_set})

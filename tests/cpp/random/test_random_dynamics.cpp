@@ -1,5 +1,4 @@
 #include "odevar/everything.hpp"
-#include "odevar/numerics/counts.hpp"
 #include "statistics.hpp"
 #include "tracing.hpp"
 
@@ -20,26 +19,6 @@ Problem dying(double seen) {
   const FunctionPtr arguments = make_tape(3, [] FORMULA { out[0] = x[0], out[1] = out[2] = 1; });
   return {1,
           {{model, {arguments, {Family::normal}, {1.0}, Eigen::MatrixXd::Constant(1, 1, seen)}}}};
-}
-
-TEST("counts have the means and variances of their laws") {
-  constexpr Index kPacks = 1024 / kPack;
-  for (const double mean : {0.4, 7.0, 60.0}) {
-    Rows rows(5, kPacks);
-    std::fill_n(rows[0], kPacks, Pack(mean));
-    std::fill_n(rows[1], kPacks, Pack(100.0));
-    std::fill_n(rows[2], kPacks, Pack(mean / 100));
-    detail::BlockDice dice{1};
-    detail::CountSampler sampler;
-    sampler.poisson(dice, rows[0], kPacks, rows[3]);
-    sampler.binomial(dice, rows[1], rows[2], kPacks, rows[4]);
-    for (const Index row : {3, 4}) {
-      const Sample counts{{lanes(rows[row]), lanes(rows[row]) + kPacks * kPack}};
-      CHECK_MEAN(counts, mean);
-      CHECK_MEAN(counts.map([&](double k) { return (k - mean) * (k - mean); }),
-                 row == 3 ? mean : mean * (1 - mean / 100));
-    }
-  }
 }
 
 TEST("the likelihood of deaths is a binomial mixture, in leaps or one by one") {

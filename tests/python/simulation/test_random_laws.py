@@ -93,6 +93,29 @@ def test_births_under_gamma_noise_are_negative_binomial():
     assert_law(ends(model, t=2, paths=4000)["X"], stats.nbinom(2 / 0.25, 1 / (1 + 6 * 0.25)))
 
 
+@pytest.mark.parametrize("each_its_own", [False, True])
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_eulers_steps_read_every_state_before_they_move_any(each_its_own):
+    rates = {
+        "x": "a * (y - x) + cos(t)",
+        "y": "x * (a - z) - y / a",
+        "z": "(x - 1) * (y - 2) - (x + y + z + t * x * y) / (2 + t)",
+        "free": "x + xi",
+    }
+    model = ov.Model(rates, {"x": 1, "y": 2, "z": 3, "free": 0}, noise={"xi": "white"})
+    a = np.array([2.0, 2.0 + each_its_own])
+    found = ov.solve(model, {"a": a}, [1], ov.Solver("euler", step=0.125), seed=1)
+    x, y, z = 1.0, 2.0, 3.0
+    for t in np.arange(8) / 8:
+        x, y, z = (
+            x + (a * (y - x) + np.cos(t)) / 8,
+            y + (x * (a - z) - y / a) / 8,
+            z + ((x - 1) * (y - 2) - (x + y + z + t * x * y) / (2 + t)) / 8,
+        )
+    for name, expected in zip("xyz", (x, y, z), strict=True):
+        assert found[name][:, 0] == pytest.approx(expected, rel=1e-10)
+
+
 def test_a_chosen_step_suits_a_fast_rate_and_a_single_late_time():
     model = ov.Model({"x": "-40 * x^3 + xi"}, {"x": 0}, noise={"xi": "white"})
     assert_law(ends(model, t=3, paths=4000)["x"], stats.gennorm(4, scale=20**-0.25))

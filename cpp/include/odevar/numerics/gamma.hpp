@@ -7,9 +7,25 @@
 #pragma once
 
 #include "odevar/numerics/random.hpp"
-#include "odevar/numerics/singles.hpp"
+#include "odevar/numerics/single_functions.hpp"
 
 namespace odevar {
+namespace detail {
+
+// Positive where the draw is accepted.
+ODEVAR_INLINE singles::Floats gamma_margin(singles::Floats three_d, singles::Floats w,
+                                           singles::Floats u) {
+  using singles::Floats;
+  constexpr float kSeries[] = {1.0f / 4,  -1.0f / 5, 1.0f / 6,   -1.0f / 7, 1.0f / 8,
+                               -1.0f / 9, 1.0f / 10, -1.0f / 11, 1.0f / 12};
+  const Floats square = w * w;
+  const Floats direct = w - square * (0.5f - w * (1.0f / 3)) - singles::log(1.0f + w);
+  const Floats integral =
+      square < 0.0625f ? square * square * singles::polynomial(w, kSeries) : direct;
+  return w > -1.0f ? singles::exponential_quantile(u) - three_d * integral : Floats{};
+}
+
+}  // namespace detail
 
 class GammaSampler {
  public:
@@ -100,15 +116,8 @@ class GammaSampler {
     }
   }
 
-  // Positive where the draw is accepted.
   Floats margin(int v, Floats w, Floats u) const {
-    Floats series{};
-    for (int k = 12; k >= 4; --k) series = 1.0f / float(k) - w * series;
-    const Floats square = w * w;
-    const Floats direct = w - square * (0.5f - w * (1.0f / 3)) - singles::log(1.0f + w);
-    const Floats integral = square < 0.0625f ? square * square * series : direct;
-    const Floats exponential = u < 1e-3f ? u + 0.5f * u * u : -singles::log(1.0f - u);
-    return w > -1.0f ? exponential - 4.0f * bound_[v] * integral : Floats{};
+    return detail::gamma_margin(4.0f * bound_[v], w, u);
   }
 
   // The exact test, with fresh draws for the lanes that fail it.

@@ -1,4 +1,4 @@
-// Single-precision lanes, twice as many as a Pack holds. Only the Gamma sampler uses them.
+// Single-precision lanes, twice as many as a Pack holds. Only random draws use them.
 #pragma once
 
 #include "odevar/numerics/pack.hpp"

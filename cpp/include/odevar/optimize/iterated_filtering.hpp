@@ -78,11 +78,10 @@ class IteratedFiltering {
       centre.values[k] = priors_[k].constrain(mean_of(k), unused)[0];
     RandomRun run(plan_, centre.points());
     if (std::count(run.longest_steps.begin(), run.longest_steps.end(), 0.0)) return;
-    run.swarm = {swarm_.dimension,
-                 [&](const FilterStage& stage, Index first, Rows& free, Rows& parameters) {
-                   wander(stage, {derive_key(key, Purpose::move, stage.row), first}, reach, free,
-                          parameters);
-                 }};
+    run.swarm = {
+        swarm_.dimension, [&](const FilterStage& stage, Index first, Rows& free, Rows& parameters) {
+          wander(stage, derive_key(key, Purpose::move, stage.row), first, reach, free, parameters);
+        }};
     ParticleFilter filter(plan_.plan, centre.points(), {swarm_.count, key}, workers, {},
                           run.motion());
     filter.run();
@@ -94,19 +93,20 @@ class IteratedFiltering {
     }
   }
 
-  void wander(const FilterStage& stage, BlockDice dice, double reach, Rows& free,
-              Rows& parameters) const {
+  void wander(const FilterStage& stage, std::uint64_t key, Index first_lane, double reach,
+              Rows& free, Rows& parameters) const {
     const Index packs = free.packs();
-    if (stage.row == 0) swarm_.points().load(dice.first_lane, packs * kPack, packs, free);
-    NormalRows normals;
+    if (stage.row == 0) swarm_.points().load(first_lane, packs * kPack, packs, free);
+    BlockDice dice;
+    dice.start(key, first_lane, packs);
     for (Index k = 0; k < free.count(); ++k) {
       const double turns =
           double(is_initial_[k] ? plan_.courses.size() : plan_.plan.problem.rows());
       const double sd = is_initial_[k] && stage.leg > 0 ? 0 : reach * widths_[k] / std::sqrt(turns);
-      const Pack* normal = normals.draw(dice, packs);
+      dice.normals(sd, parameters[k]);
       Pack unused = 0.0;
       for (Index p = 0; p < packs; ++p)
-        parameters[k][p] = priors_[k].constrain(free[k][p] += sd * normal[p], unused);
+        parameters[k][p] = priors_[k].constrain(free[k][p] += parameters[k][p], unused);
     }
   }
 

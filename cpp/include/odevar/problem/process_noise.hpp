@@ -4,6 +4,7 @@
 #include <set>
 
 #include "odevar/problem/particle_methods.hpp"
+#include "odevar/solver/progress.hpp"
 
 #if ODEVAR_DEFINES(SOLVING)
 #include "odevar/model/anatomy.hpp"
@@ -25,6 +26,24 @@ ODEVAR_ENTRY ErrorModel choose_carrier(const Problem& problem, ErrorModel error)
 // noise switches. Null if the problem will do as it is.
 ODEVAR_ENTRY std::shared_ptr<const Problem> for_the_mean(const Problem& problem,
                                                          const ErrorModel& error);
+
+// A kick's times up to `end`. One that is a rounding away from a jump gets that jump's time.
+inline std::vector<double> knots_of(const Kick& kick, const Model& model, double end) {
+  constexpr double kMostKnots = 1e7;
+  require((end - kick.first) / kick.every <= kMostKnots,
+          "a random walk has over 10,000,000 knots: make `every` longer");
+  std::vector<double> others, knots;
+  for (const Jump& jump : model.jumps) others.push_back(jump.time);
+  std::sort(others.begin(), others.end());
+  for (double k = 0;; ++k) {
+    double time = kick.first + k * kick.every;
+    const double slack = hair(time) + hair(kick.first);
+    if (time > end + slack) return knots;
+    const auto near = std::lower_bound(others.begin(), others.end(), time - slack);
+    if (near != others.end() && *near <= time + slack) time = *near;
+    if (time >= model.t0 || model.start) knots.push_back(time);
+  }
+}
 
 #if ODEVAR_DEFINES(SOLVING)
 // How each state of one model depends on the noise.
@@ -152,23 +171,10 @@ ODEVAR_ENTRY ErrorModel choose_carrier(const Problem& problem, ErrorModel error)
 
 // Before any other jump that is due at the same time.
 inline void add_kicks_as_jumps(Model& model, double end) {
-  constexpr double kMostKicks = 1e7;
-  std::vector<double> others;
-  for (const Jump& jump : model.jumps) others.push_back(jump.time);
-  std::sort(others.begin(), others.end());
   std::vector<Jump> kicks;
   for (const Kick& kick : model.randomness->kicks) {
-    require((end - kick.first) / kick.every <= kMostKicks,
-            "a random walk has over 1e7 knots before the last time. Put them further apart");
     const auto at_mean = std::make_shared<KickAtMean>(kick, model.states());
-    for (double k = 0;; ++k) {
-      double time = kick.first + k * kick.every;
-      const double slack = hair(time) + hair(kick.first);
-      if (time > end + slack) break;
-      const auto near = std::lower_bound(others.begin(), others.end(), time - slack);
-      if (near != others.end() && *near <= time + slack) time = *near;
-      if (time >= model.t0 || model.start) kicks.push_back({time, at_mean});
-    }
+    for (const double time : knots_of(kick, model, end)) kicks.push_back({time, at_mean});
   }
   model.jumps.insert(model.jumps.begin(), kicks.begin(), kicks.end());
 }

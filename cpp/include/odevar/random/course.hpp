@@ -3,6 +3,7 @@
 
 #include "odevar/numerics/sorting.hpp"
 #include "odevar/problem/plan.hpp"
+#include "odevar/problem/process_noise.hpp"
 #include "odevar/random/tapes.hpp"
 #include "odevar/solver/known_switches.hpp"
 
@@ -35,8 +36,24 @@ class RandomCourse {
         // The step is not adaptive, so a higher order would gain nothing beside the noise.
         tableau(
             tableau_of(solver.adaptive() ? std::min(solver.method, Method::rk4) : solver.method)) {
-    check();
+    const char* refusal = obstacle(plan.problem.experiments[experiment]);
+    require(!refusal, refusal);
     list_stops();
+  }
+
+  // Null if random paths can follow this experiment.
+  static const char* obstacle(const Experiment& experiment) {
+    const auto& [model, observations] = experiment;
+    if (model.start) return "random dynamics need a known t0";
+    if (model.equilibration || !std::isfinite(observations.times.back())) {
+      return "random dynamics have no steady state. Solve to a late time, or start long before "
+             "the data";
+    }
+    for (const Trigger& trigger : model.triggers) {
+      if (trigger.delay || trigger.priority)
+        return "in random dynamics, an event can have no delay and no priority";
+    }
+    return nullptr;
   }
 
   int states() const { return model.states(); }
@@ -58,50 +75,35 @@ class RandomCourse {
         [&] { return RandomTapes(randomness, shares_parameters); });
   }
 
-  // Exact reactions wait for the slowest lane. Leaps fill their packs better from a wide block.
+  // Exact reactions wait for the slowest lane. Otherwise a wide block shares the cost of each short
+  // loop, as far as its states stay in the first cache.
   Index block_lanes() const {
     if (is_exact() || states() > 32) return kTile;
-    return (randomness.rates ? 8 : 4) * kTile;
+    return (states() > 8 ? 4 : 16) * kTile;
   }
 
   // Of one step or reaction of one particle, in about nanoseconds.
   double step_cost() const {
-    constexpr double kOperation = 0.12, kNormal = 1.5, kDearDraw = 12;
-    const double draws = randomness.gammas() + (is_exact() ? 0.5 : randomness.reactions.size());
+    constexpr double kOperation = 0.12, kNormal = 1, kDearDraw = 4;
+    const double draws = randomness.gammas() + (is_exact() ? 1.5 : randomness.reactions.size());
     return 1 + kOperation * tapes(true).operations() * double(tableau.solution.size()) +
            kNormal * randomness.whites + kDearDraw * draws;
   }
 
  private:
-  void check() const {
-    require(!model.start, "random dynamics need a known t0");
-    require(!model.equilibration && std::isfinite(observations.times.back()),
-            "random dynamics have no steady state. Solve to a late time, or start long before the "
-            "data");
-    for (const Trigger& trigger : model.triggers) {
-      require(!trigger.delay && !trigger.priority,
-              "in random dynamics, an event can have no delay and no priority");
-    }
-  }
-
   void list_stops() {
-    constexpr double kMostKnots = 1e7;
     const double end = observations.times.back(), beyond = end + hair(end);
     std::vector<Stop> others;
     for (const Kick& kick : randomness.kicks) {
-      require((end - kick.first) / kick.every < kMostKnots,
-              "a random walk has over 10,000,000 knots: make `every` longer");
-      for (double k = 0; kick.first + k * kick.every <= beyond; ++k)
-        others.push_back({kick.first + k * kick.every, kick.state_after.get(), true});
+      for (const double time : knots_of(kick, model, end))
+        others.push_back({time, kick.state_after.get(), true});
     }
     for (const Jump& jump : model.jumps) others.push_back({jump.time, jump.state_after.get()});
     if (!is_euler() || solver.step == 0) {
       for (const double time : model.switches) others.push_back({time});
       for (const double time : known_switches(model, model.t0, beyond)) others.push_back({time});
     }
-    // A kick that rounding has put just after a jump still comes before it.
-    const auto rank = [](const Stop& stop) { return stop.time - stop.is_kick * hair(stop.time); };
-    detail::sort_stably(others, [&](const Stop& a, const Stop& b) { return rank(a) < rank(b); });
+    sort_stably(others, [](const Stop& a, const Stop& b) { return a.time < b.time; });
     auto next = others.begin();
     for (const double time : observations.times) {
       for (; next != others.end() && next->time <= time + hair(time); ++next) {

@@ -12,13 +12,16 @@ namespace odevar::detail {
 
 class Flow {
  public:
-  Flow(const RandomCourse& course, const RandomTapes& tapes)
+  Flow(const RandomCourse& course, const RandomTapes& tapes, const double* const& coefficients)
       : tableau_(course.tableau),
         moving_(tapes.moving),
         first_white_(course.states()),
         whites_(course.randomness.whites),
-        drift_(tapes.drift ? tapes.drift->evaluator() : nullptr),
-        forcing_(course.is_euler() ? nullptr : tapes.forcing) {}
+        drift_(tapes.drift, coefficients),
+        forcing_(tapes.forcing, coefficients),
+        pushes_(forcing_ && !course.is_euler()) {
+    order_for_euler();
+  }
 
   explicit operator bool() const { return bool(drift_); }
 
@@ -27,20 +30,19 @@ class Flow {
     std::vector<double> shares;
     for (std::size_t j = 0; j < tableau_.solution.size(); ++j)
       shares.push_back(std::accumulate(tableau_.stages[j].begin(), tableau_.stages[j].end(), 0.0));
-    if (forcing_) shares.push_back(0.5);
+    if (pushes_) shares.push_back(0.5);
     return shares;
   }
 
   void bind(const Rows& parameters) {
     if (!drift_) return;
-    drift_->bind(parameters);
-    forcing_.bind(parameters);
+    drift_.bind(parameters);
+    if (pushes_) forcing_.bind(parameters);
     packs_ = parameters.packs();
     start_.reshape(Index(moving_.size()), packs_);
     slopes_.reshape(Index(tableau_.solution.size()) * start_.count(), packs_);
+    push_.reshape(pushes_ ? start_.count() : 0, packs_);
   }
-
-  void discard_draws() { normals_.discard(); }
 
   // set_time(i) puts the i-th of the moments in `x`.
   template <class SetTime>
@@ -50,37 +52,64 @@ class Flow {
     if (stages == 1) return euler(dice, x, h);
     for (Index i = 0; i < start_.count(); ++i) std::copy_n(x[moving_[i]], packs_, start_[i]);
     std::fill_n(x[first_white_], whites_ * packs_, Pack(0.0));
-    drift_->evaluate(nullptr, x.data(), slopes_.data());
+    drift_.evaluate(x, slopes_.data());
     const Rows* push = nullptr;
-    if (forcing_) {
+    if (pushes_) {
       combine(half_of_euler_, nullptr, h, x);
       draw_whites(dice, x, h);
       set_time(stages);
-      push = &forcing_(nullptr, x.data());
+      forcing_.evaluate(x, push_.data());
+      push = &push_;
       std::fill_n(x[first_white_], whites_ * packs_, Pack(0.0));
     }
     for (std::size_t j = 1; j < stages; ++j) {
       combine(tableau_.stages[j], push, h, x);
       set_time(j);
-      drift_->evaluate(nullptr, x.data(), slopes_[Index(j) * start_.count()]);
+      drift_.evaluate(x, slopes_[Index(j) * start_.count()]);
     }
     combine(tableau_.solution, push, h, x);
   }
 
  private:
+  // A state is stepped in place once no other still has to read it. Where they read each other in a
+  // circle, one is put aside until the end.
+  void order_for_euler() {
+    const int count = int(moving_.size());
+    std::vector<int> form_of(first_white_, -1), readers(count), ready;
+    std::vector<bool> is_placed(count);
+    for (int i = 0; i < count; ++i) form_of[moving_[i]] = i;
+    const auto for_others_read = [&](int i, auto visit) {
+      for (const auto& [coefficient, row] : drift_.forms[i].terms) {
+        if (row >= 0 && row < first_white_ && form_of[row] >= 0 && form_of[row] != i)
+          visit(form_of[row]);
+      }
+    };
+    for (int i = 0; i < count; ++i) for_others_read(i, [&](int other) { ++readers[other]; });
+    for (int i = 0; i < count; ++i) {
+      if (readers[i] == 0) ready.push_back(i);
+    }
+    for (int next = 0; int(aside_.size() + in_place_.size()) < count;) {
+      while (is_placed[next]) ++next;
+      const int i = ready.empty() ? next : ready.back();
+      (ready.empty() ? aside_ : in_place_).push_back(i);
+      if (!ready.empty()) ready.pop_back();
+      is_placed[i] = true;
+      for_others_read(i, [&](int other) {
+        if (--readers[other] == 0 && !is_placed[other]) ready.push_back(other);
+      });
+    }
+  }
+
   void euler(BlockDice& dice, Rows& x, double h) {
     draw_whites(dice, x, h);
-    drift_->evaluate(nullptr, x.data(), slopes_.data());
-    for (Index i = 0; i < slopes_.count(); ++i) add(h, slopes_[i], x[moving_[i]], x[moving_[i]]);
+    drift_.find_parts(x);
+    for (const int i : aside_) drift_.write(i, x, start_[i], h, x[moving_[i]]);
+    for (const int i : in_place_) drift_.write(i, x, x[moving_[i]], h, x[moving_[i]]);
+    for (const int i : aside_) std::copy_n(start_[i], packs_, x[moving_[i]]);
   }
 
   void draw_whites(BlockDice& dice, Rows& x, double h) {
-    const Pack size = 1 / std::sqrt(h);
-    for (Index k = 0; k < whites_; ++k) {
-      const Pack* normals = normals_.draw(dice, packs_);
-      Pack* white = x[first_white_ + k];
-      for_packs(packs_, [=](Index p) { white[p] = size * normals[p]; });
-    }
+    for (Index k = 0; k < whites_; ++k) dice.normals(1 / std::sqrt(h), x[first_white_ + k]);
   }
 
   void combine(const StageWeights& weights, const Rows* push, double h, Rows& x) {
@@ -109,10 +138,10 @@ class Flow {
   const StageWeights half_of_euler_{0.5};
   const std::vector<int>& moving_;
   const Index first_white_, whites_;
-  std::unique_ptr<Evaluator> drift_;
-  FunctionBlock forcing_;
-  NormalRows normals_;
-  Rows start_, slopes_;
+  FormBlock drift_, forcing_;
+  const bool pushes_;
+  std::vector<int> aside_, in_place_;
+  Rows start_, slopes_, push_;
   Index packs_ = 0;
 };
 

@@ -3,8 +3,7 @@
 
 #include <functional>
 
-#include "odevar/numerics/gamma.hpp"
-#include "odevar/numerics/tile.hpp"
+#include "odevar/numerics/gamma_noise.hpp"
 #include "odevar/numerics/workers.hpp"
 #include "odevar/random/flow.hpp"
 #include "odevar/random/reactions.hpp"
@@ -23,11 +22,11 @@ class Process {
       : course_(course),
         tapes_(course.tapes(shares_parameters)),
         initial_(course.model.initial),
-        gamma_sds_(tapes_.gamma_sds),
-        flow_(course, tapes_),
-        reactions_(course, tapes_),
-        triggers_(course.model),
         timed_(tapes_),
+        gamma_sds_(tapes_.gamma_sds, timed_.coefficients),
+        flow_(course, tapes_, timed_.coefficients),
+        reactions_(course, tapes_, timed_.coefficients),
+        triggers_(course.model),
         shares_parameters_(shares_parameters),
         splits_(tapes_.rates && !course.is_euler()) {
     middle_ = timed_.add_moment(course.is_euler() && !course.is_exact() ? 0 : 0.5);
@@ -37,10 +36,13 @@ class Process {
     }
   }
 
+  Process(const Process&) = delete;
+
   // The block must be whole tiles, and the parameters must outlive the calls that follow.
   void bind(const Rows& parameters) {
     parameters_ = &parameters;
-    for (FunctionBlock* block : {&initial_, &gamma_sds_}) block->bind(parameters);
+    initial_.bind(parameters);
+    gamma_sds_.bind(parameters);
     flow_.bind(parameters);
     reactions_.bind(parameters);
     triggers_.bind(parameters);
@@ -49,7 +51,7 @@ class Process {
     // A kick reads its draw after the states.
     x_.reshape(tapes_.inputs() + 1, parameters.packs());
     time_.reshape(1, packs());
-    gammas_.resize(course_.randomness.gammas() * packs() / kTilePacks);
+    sds_.reshape(course_.randomness.gammas(), packs());
   }
 
   // The states come first.
@@ -70,8 +72,7 @@ class Process {
 
   // No step is longer than `step`. The draws follow from the key, the leg and each lane's number.
   void advance(Index leg, double step, std::uint64_t key, Index first_lane) {
-    dice_ = {derive_key(key, Purpose::move, leg), first_lane};
-    flow_.discard_draws();
+    dice_.start(derive_key(key, Purpose::move, leg), first_lane, packs());
     reactions_.failure = {};
     double now = leg > 0 ? course_.observations.times[leg - 1] : course_.model.t0;
     if (leg == 0) fire_triggers(now);
@@ -90,10 +91,6 @@ class Process {
   struct Map {
     FunctionBlock block;
     bool is_bound = false;
-  };
-  struct GammaTile {
-    GammaSampler sampler;
-    Tile shapes = {};
   };
 
   void cover(double begin, double end, double longest) {
@@ -143,25 +140,10 @@ class Process {
 
   // Each is the mean over the step.
   void draw_gammas(Index step, double h) {
-    constexpr double kAsGoodAsConstant = 1e30;  // a shape
     timed_.show(step, middle_, x_);
-    const Rows& sds = gamma_sds_(nullptr, x_.data());
-    auto tile = gammas_.begin();
-    for (Index k = 0; k < sds.count(); ++k, ++dice_.next) {
-      for (Index first = 0; first < packs(); first += kTilePacks, ++tile) {
-        Tile shapes;
-        Mask is_same = every_lane();
-        for_tile([&](int p) {
-          shapes[p] = min(h / (sds[k][first + p] * sds[k][first + p]), kAsGoodAsConstant);
-          is_same = is_same & (shapes[p] == tile->shapes[p]);
-        });
-        if (!all(is_same)) tile->sampler.set_shapes(lanes((tile->shapes = shapes).data()));
-        Pack* noise = x_[course_.states() + course_.randomness.whites + k] + first;
-        tile->sampler.draw(dice_.key, dice_.first_lane / kTile + first / kTilePacks,
-                           Index(dice_.next), 1, noise);
-        for_tile([&](int p) { noise[p] = noise[p] / shapes[p]; });
-      }
-    }
+    gamma_sds_.evaluate(x_, sds_.data());
+    for (Index k = 0; k < sds_.count(); ++k)
+      gammas_.draw(dice_, sds_[k], h, x_[course_.states() + course_.randomness.whites + k]);
   }
 
   void jump(const RandomCourse::Stop& stop) {
@@ -169,10 +151,7 @@ class Process {
     // The model owns the function, and outlives this.
     if (!map.block) map.block = FunctionBlock(FunctionPtr(FunctionPtr(), stop.state_after));
     if (!std::exchange(map.is_bound, true)) map.block.bind(*parameters_);
-    if (stop.is_kick) {
-      kicks_.discard();
-      std::copy_n(kicks_.draw(dice_, packs()), packs(), x_[course_.states()]);
-    }
+    if (stop.is_kick) dice_.normals(1, x_[course_.states()]);
     time_.fill(stop.time);
     take(map.block(time_.data(), x_.data()));
     fire_triggers(stop.time);
@@ -190,19 +169,19 @@ class Process {
   const RandomCourse& course_;
   const RandomTapes& tapes_;
   const Rows* parameters_ = nullptr;
-  FunctionBlock initial_, gamma_sds_;
+  FunctionBlock initial_;
+  TimedInputs timed_;
+  FormBlock gamma_sds_;
   Flow flow_;
   Reactions reactions_;
   RandomTriggers triggers_;
-  TimedInputs timed_;
   const bool shares_parameters_, splits_;
   Index middle_ = 0;
   std::vector<Index> moments_[2];  // of the flow, in each half
   std::map<const Function*, Map> maps_;
-  std::vector<GammaTile> gammas_;
-  NormalRows kicks_;
+  GammaNoise gammas_;
   BlockDice dice_;
-  Rows x_, time_;
+  Rows x_, time_, sds_;
 };
 
 }  // namespace odevar::detail

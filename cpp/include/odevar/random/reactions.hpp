@@ -12,11 +12,11 @@ class Reactions {
  public:
   Failure failure;  // the first since it was last cleared, with the reaction as its column
 
-  Reactions(const RandomCourse& course, const RandomTapes& tapes)
+  Reactions(const RandomCourse& course, const RandomTapes& tapes, const double* const& coefficients)
       : reactions_(course.randomness.reactions),
         least_rate_(-kNegligibleCount / (course.span() + 1e-300)),
         most_firings_(course.solver.max_steps),
-        rates_(tapes.rates) {
+        forms_(tapes.rates, coefficients) {
     std::vector<bool> is_counted(course.states()), is_continuous(course.states());
     for (const int state : tapes.moving) is_continuous[state] = true;
     std::map<int, std::vector<int>> exits;
@@ -36,9 +36,9 @@ class Reactions {
   }
 
   void bind(const Rows& parameters) {
-    rates_.bind(parameters);
+    forms_.bind(parameters);
     packs_ = parameters.packs();
-    counts_.reshape(Index(reactions_.size()), packs_);
+    for (Rows* rows : {&rates_, &counts_}) rows->reshape(Index(reactions_.size()), packs_);
     work_.reshape(kWorkRows, packs_);
   }
 
@@ -52,26 +52,35 @@ class Reactions {
   // Those who leave a state within the step are multinomial (Bretó, He, Ionides and King 2009).
   // Any other reaction's count is Poisson.
   void draw_leap(BlockDice& dice, Rows& x, double time, double step) {
-    Rows& rates = checked_rates(x, time);
-    Pack *trials = work_[kTrials], *chances = work_[kChances], *total = work_[kTotal];
+    forms_.find_parts(x);
     for (const auto& [state, exits] : exits_) {
-      Pack* left = counts_[exits.back()];
-      sum(rates, exits.begin(), exits.end(), total);
-      for (Index p = 0; p < packs_; ++p) {
-        trials[p] = max(floor(x[state][p]), 0.0);
-        chances[p] = -expm1(-step * total[p] / max(x[state][p], 1.0));
-      }
-      sampler_.binomial(dice, trials, chances, packs_, left);
+      Pack* trials = work_[kTrials];
+      for_packs(packs_,
+                [&, present = x[state]](Index p) { trials[p] = max(floor(present[p]), 0.0); });
+      // With the same hazards for all lanes, one pack stands for each row.
+      const bool is_shared = find_shared_hazards(state, exits);
+      for (std::size_t i = 0; !is_shared && i < exits.size(); ++i) find_rate(exits[i], x, time);
+      const Index packs = is_shared ? 1 : packs_;
+      Pack *chances = work_[kChances], *total = work_[kTotal], *left = counts_[exits.back()];
+      const RowsView view(chances, 0, !is_shared);
+      sum(exits.begin(), exits.end(), packs, total);
+      for (Index p = 0; p < packs; ++p)
+        chances[p] = -step * total[p] / (is_shared ? 1.0 : max(x[state][p], 1.0));
+      turn_to_chances(chances, packs);
+      draw_binomial(dice, trials, view, left);
       for (auto exit = exits.begin(); exit + 1 != exits.end(); ++exit) {
-        if (exit != exits.begin()) sum(rates, exit, exits.end(), total);
-        for (Index p = 0; p < packs_; ++p) chances[p] = rates[*exit][p] / max(total[p], 1e-300);
-        sampler_.binomial(dice, left, chances, packs_, counts_[*exit]);
-        for (Index p = 0; p < packs_; ++p) left[p] -= counts_[*exit][p];
+        const Pack* rate = rates_[*exit];
+        Pack* count = counts_[*exit];
+        if (exit != exits.begin()) sum(exit, exits.end(), packs, total);
+        for (Index p = 0; p < packs; ++p) chances[p] = rate[p] / max(total[p], 1e-300);
+        draw_binomial(dice, left, view, count);
+        for_packs(packs_, [&](Index p) { left[p] -= count[p]; });
       }
     }
     for (const int r : others_) {
-      for (Index p = 0; p < packs_; ++p) chances[p] = step * rates[r][p];
-      sampler_.poisson(dice, chances, packs_, counts_[r]);
+      Pack* mean = find_rate(r, x, time);
+      for_packs(packs_, [&](Index p) { mean[p] *= step; });
+      draw_poisson(dice, mean, counts_[r]);
     }
   }
 
@@ -96,12 +105,13 @@ class Reactions {
     std::fill_n(left, packs_, Pack(step));
     const int count = int(reactions_.size());
     for (Index round = 1;; ++round) {
-      Rows& rates = checked_rates(x, time);
-      dice.uniforms(packs_, u, v);
+      forms_.find_parts(x);
+      for (int r = 0; r < count; ++r) find_rate(r, x, time);
+      for (Pack* row : {u, v}) dice.uniforms(row);
       Mask fired = no_lane();
       for (Index p = 0; p < packs_; ++p) {
         Pack total = 0.0, below = 0.0;
-        for (int r = 0; r < count; ++r) total += rates[r][p];
+        for (int r = 0; r < count; ++r) total += rates_[r][p];
         const Pack after_wait = left[p] + unchecked_log(u[p]) / total;
         const Mask fires = after_wait > 0.0;
         left[p] = where(fires, after_wait, 0.0);
@@ -110,7 +120,7 @@ class Reactions {
         const Pack chosen = where(fires, v[p] * total, -1.0);
         for (int r = 0; r < count; ++r) {
           const Mask is_reached = below <= chosen;
-          below += rates[r][p];
+          below += rates_[r][p];
           counts_[r][p] = where(is_reached & (chosen < below), 1.0, 0.0);
         }
       }
@@ -131,25 +141,42 @@ class Reactions {
   static constexpr double kNegligibleCount = 1e-6;
 
   // A reaction whose reactants are not there cannot happen, whatever its rate.
-  Rows& checked_rates(Rows& x, double time) {
-    Rows& rates = rates_(nullptr, x.data());
-    for (int r = 0; r < int(reactions_.size()); ++r) {
-      Pack* rate = rates[r];
-      for (const auto& [state, amount] : reactants_[r]) {
-        const Pack* present = x[state];
-        for (Index p = 0; p < packs_; ++p) rate[p] = where(present[p] < amount, 0.0, rate[p]);
-      }
-      Mask is_plain = every_lane();
-      for (Index p = 0; p < packs_; ++p)
-        is_plain = is_plain & (rate[p] >= 0.0) & (rate[p] < kInfinity);
-      for (Index p = 0; p < packs_ && !all(is_plain); ++p) {
-        const Mask is_negative = rate[p] < least_rate_, is_number = is_finite(rate[p]);
-        if (any(is_negative)) note({Cause::negative_rate, -1, r, time});
-        lose(x, p, is_negative | !is_number);
-        rate[p] = where(is_number, max(rate[p], 0.0), 0.0);
-      }
+  Pack* find_rate(int r, Rows& x, double time) {
+    Pack* rate = rates_[r];
+    forms_.write(r, x, rate);
+    for (const auto& [state, amount] : reactants_[r]) {
+      for_packs(packs_, [rate, present = x[state], least = Pack(amount)](Index p) {
+        rate[p] = where(present[p] < least, 0.0, rate[p]);
+      });
     }
-    return rates;
+    Mask is_plain = every_lane();
+    for_packs(packs_,
+              [&](Index p) { is_plain = is_plain & (rate[p] >= 0.0) & (rate[p] < kInfinity); });
+    for (Index p = 0; p < packs_ && !all(is_plain); ++p) {
+      const Mask is_negative = rate[p] < least_rate_, is_number = is_finite(rate[p]);
+      if (any(is_negative)) note({Cause::negative_rate, -1, r, time});
+      lose(x, p, is_negative | !is_number);
+      rate[p] = where(is_number, max(rate[p], 0.0), 0.0);
+    }
+    return rate;
+  }
+
+  // Whether each exit's rate is the state times a sound coefficient. Writes those as the rates.
+  bool find_shared_hazards(int state, const std::vector<int>& exits) {
+    return std::all_of(exits.begin(), exits.end(), [&](int r) {
+      const auto& [constant, terms] = forms_.forms[r];
+      if (terms.size() != 1 || terms[0].row != state || forms_.coefficient(constant) != 0)
+        return false;
+      const double hazard = forms_.coefficient(terms[0].coefficient);
+      rates_[r][0] = hazard;
+      return hazard >= 0 && hazard < kInfinity;
+    });
+  }
+
+  // From the logs of the chances of staying. Most steps are short enough to spare the exponential.
+  static void turn_to_chances(Pack* row, Index packs) {
+    for (Pack* log = row; log != row + packs; ++log)
+      *log = all(*log > -0.34) ? -small_expm1(*log) : -expm1(*log);
   }
 
   void lose(Rows& x, Index p, Mask lost) const {
@@ -165,10 +192,11 @@ class Reactions {
   }
 
   template <class Iterator>
-  void sum(const Rows& rates, Iterator begin, Iterator end, Pack* total) const {
-    std::copy_n(rates[*begin], packs_, total);
+  void sum(Iterator begin, Iterator end, Index packs, Pack* total) const {
+    std::copy_n(rates_[*begin], packs, total);
     while (++begin != end) {
-      for (Index p = 0; p < packs_; ++p) total[p] += rates[*begin][p];
+      const Pack* rate = rates_[*begin];
+      for (Index p = 0; p < packs; ++p) total[p] += rate[p];
     }
   }
 
@@ -186,9 +214,8 @@ class Reactions {
   std::vector<int> others_, whole_;
   const double least_rate_;
   const Index most_firings_;
-  FunctionBlock rates_;
-  CountSampler sampler_;
-  Rows counts_, work_;
+  FormBlock forms_;
+  Rows rates_, counts_, work_;
   Index packs_ = 0;
 };
 

@@ -22,9 +22,12 @@ class TimedInputs {
  public:
   static constexpr Index kMostSteps = 1024;  // in a run
 
+  const double* coefficients = nullptr;  // of the moment that is shown
+
   explicit TimedInputs(const RandomTapes& tapes)
       : count_(tapes.of_time ? tapes.of_time->outputs() : 0),
-        first_row_(tapes.inputs() - count_),
+        rows_(tapes.timed_rows()),
+        first_row_(tapes.inputs() - rows_),
         function_(tapes.of_time),
         times_(1, kTilePacks) {}
 
@@ -49,7 +52,7 @@ class TimedInputs {
       return;
     run_ = run;
     const Index moments = Index(shares_.size()), all = run.steps * moments;
-    values_.resize(round_up(all, kTile) * count_);
+    values_.resize(all * count_);
     for (Index first = 0; first < all; first += kTile) {
       for (Index lane = 0; lane < kTile; ++lane) {
         const Index i = std::min(first + lane, all - 1);
@@ -57,20 +60,23 @@ class TimedInputs {
             run.inside(run.begin + run.step * (double(i / moments) + shares_[i % moments]));
       }
       const Rows& found = function_(times_.data(), nullptr);
-      for (Index i = 0; i < kTile * count_; ++i)
-        values_[first * count_ + i] = found.at(i % count_, i / count_);
+      for (Index lane = 0; lane < std::min<Index>(kTile, all - first); ++lane) {
+        double* values = &values_[(first + lane) * count_];
+        for (Index k = 0; k < count_; ++k) values[k] = found.at(k, lane);
+      }
     }
   }
 
   void show(Index step, Index moment, Rows& x) {
     const Index at = step * Index(shares_.size()) + moment;
     if (std::exchange(shown_, at) == at) return;
-    for (Index k = 0; k < count_; ++k)
+    coefficients = values_.data() + at * count_ + rows_;
+    for (Index k = 0; k < rows_; ++k)
       std::fill_n(x[first_row_ + k], x.packs(), Pack(values_[at * count_ + k]));
   }
 
  private:
-  const Index count_, first_row_;
+  const Index count_, rows_, first_row_;
   FunctionBlock function_;
   std::vector<double> shares_, values_;
   Rows parameters_, times_;

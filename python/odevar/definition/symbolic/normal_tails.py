@@ -1,24 +1,34 @@
 """The log of a normal probability, accurate far into both tails, from the core's operations."""
 
-import math
 from typing import Any
 
-from odevar.definition.symbolic.functions import erf, expm1, log, log1p, maximum, minimum
+from odevar.definition.symbolic.functions import expm1, log, log1p, minimum
 from odevar.definition.symbolic.symbol import Symbol
 
-# Out to here, 1 - erf keeps 13 digits. Beyond, so many terms of Laplace's continued fraction do.
-_FAR, _TERMS = 3.0, 40
+# P(Z > z) exp(z^2 / 2) (z + 5) is a smooth function of (z - 5) / (z + 5). These are the terms of
+# the polynomial through it at 21 Chebyshev points, the highest first, which keeps 14 digits.
+_MIDDLE = 5.0
+# fmt: off
+_TERMS = (
+    4.0220618974194424e-09, -2.1071993517860977e-09, -5.261433231973988e-08, 2.8641636383635213e-08,
+    4.1034190241121615e-07, -3.211861445464395e-07, -2.7467631253715456e-06, 3.969592524488876e-06,
+    1.6667443487531622e-05, -4.975736456267914e-05, -5.9370425184640665e-05, 0.0005448973747335278,
+    -0.0007978706547228447, -0.0029933764507055435, 0.02079506697189401, -0.06911863873979271,
+    0.16502036615836624, -0.31353315666969156, 0.49530561597030376, -0.6653825028900797,
+    0.7691930497500614,
+)
+# fmt: on
 _FURTHEST = 1e150  # whose square is finite
 
 
 def _log_tail(z: Symbol) -> Any:
-    """log P(Z > z), for z of at least 0. Each branch is kept finite where the other is taken."""
-    far = minimum(maximum(z, _FAR), _FURTHEST)
-    fraction = far
-    for k in range(_TERMS, 0, -1):
-        fraction = far + k / fraction
-    beyond = -0.5 * (far * far + math.log(2 * math.pi)) - log(fraction)
-    return (z < _FAR).where(log(0.5 - 0.5 * erf(minimum(z, _FAR) / math.sqrt(2))), beyond)
+    """log P(Z > z), for z of at least 0."""
+    z = minimum(z, _FURTHEST)
+    inverse = 1 / (z + _MIDDLE)
+    place, total = 1 - 2 * _MIDDLE * inverse, _TERMS[0]
+    for term in _TERMS[1:]:
+        total = total * place + term
+    return log(total * inverse) - 0.5 * z * z
 
 
 def log_ndtr(z: Symbol) -> Any:
