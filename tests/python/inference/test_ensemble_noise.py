@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from scipy import integrate, signal, stats
+from scipy import integrate, signal, special, stats
 
 import odevar as ov
 from odevar.engine.engine import Engine
@@ -92,3 +92,31 @@ def test_a_curved_column_has_the_density_that_quadrature_gives(is_random, mean, 
     x = np.linspace(5, 17, 6001)
     exact = integrate.trapezoid(stats.norm(11, 0.6).pdf(x) * stats.norm(h(x), 0.05).pdf(y), x)
     assert ov.log_likelihood(problem, {}, error)[0] == pytest.approx(np.log(exact), abs=tolerance)
+
+
+@pytest.mark.parametrize("is_random", [False, True], ids=["ensemble", "white noise"])
+@pytest.mark.parametrize(("drift", "tolerance"), [(0.02, 4), (0.05, 4), (0.1, 12)])
+@pytest.mark.parametrize("other_sd", [None, 1.0], ids=["alone", "beside another column"])
+def test_values_that_leave_a_limit_against_the_drift_have_a_grid_filters_likelihood(
+    is_random, drift, tolerance, other_sd
+):
+    # At the largest drift the state comes back from 20 sds away, where the filter's parts are few.
+    sd, step_sd, start = 0.02, 0.04, 9.8
+    y = np.r_[start + drift, np.full(20, 10.0), 10 - 0.03 * np.arange(1, 16)]
+    x = np.linspace(9, 13, 201)
+    moves = stats.norm.logpdf(x[:, None], x + drift, step_sd) + np.log(x[1] - x[0])
+    logs = stats.norm.logpdf(x, start + drift, step_sd) + np.log(x[1] - x[0])
+    for row, value in enumerate(y):
+        logs = special.logsumexp(moves + logs, axis=1) if row else logs
+        logs += stats.norm.logpdf(value, np.minimum(x, 10), sd)
+        logs += stats.norm.logpdf(10.2, x, other_sd) if other_sd else 0
+    rate, noise = (f"{drift} + {step_sd} * xi", {"xi": "white"}) if is_random else (drift, None)
+    values, observe = {"y": y}, {"y": ov.Normal("min(x, 10)", sd)}
+    if other_sd:
+        values["z"], observe["z"] = np.full(len(y), 10.2), ov.Normal("x", other_sd)
+    model = ov.Model({"x": str(rate)}, {"x": start}, noise=noise)
+    problem = ov.Problem(model, ov.Data(1.0 + np.arange(len(y)), values), observe, {})
+    error = ov.KalmanError() if is_random else ov.EnsembleError(noise=step_sd**2)
+    assert ov.log_likelihood(problem, {}, error)[0] == pytest.approx(
+        special.logsumexp(logs), abs=tolerance
+    )

@@ -41,11 +41,11 @@ def test_with_white_noise_the_one_step_residuals_are_near_white():
     assert abs(np.corrcoef(scores[1:], scores[:-1])[0, 1]) < 0.3  # 0.99 with no noise
 
 
-# With too little noise, the level is rightly held to be far above the limit as the data leave it.
-@pytest.mark.parametrize(("noise", "loss"), [(1e-2, 20), (1e-3, 1000)], ids=["likely", "too low"])
-def test_the_sensors_limit_does_not_lose_the_ensemble(noise, loss):
+@pytest.mark.parametrize("noise", [1e-2, 5e-3, 1e-3])
+def test_the_sensors_limit_does_not_lower_the_likelihood(noise):
+    # No value is above the limit, so on any path the limit can only bring a mean closer.
     plain, limited = (
         ov.log_likelihood(tanks(RATES, level, GUESS)[0], {}, ov.EnsembleError(noise=noise))[0]
         for level in ("x2", "min(x2, 10)")
     )
-    assert limited > plain - loss  # over 1,024 rows
+    assert limited > plain

@@ -53,6 +53,7 @@ class EnsembleTracker final : public ErrorTracker {
                                     : RowsView(&given, 0, 0),
                  packs_);
     forecaster_.bind(parameters);
+    curved_.start(packs_);
     first_row_ = updates_ = 0;
     time_ = course_.grid.begin();
     history_.clear();
@@ -223,7 +224,7 @@ class EnsembleTracker final : public ErrorTracker {
           noise_.moved(i, p, forecast_mean_[i][p], -dot(slopes_[i], belief.centre[0], states_));
     }
     factorise(belief.root);
-    if (is_focused && !keeps_history_) return;
+    if (is_focused && !keeps_history_ && !curved_.has_rivals()) return;
     transpose(slopes_, belief.link);
     solve_rows(belief.root, belief.link, false);
   }
@@ -237,6 +238,7 @@ class EnsembleTracker final : public ErrorTracker {
                                                 for (Index j = 0; j <= i; ++j)
                                                   a[j] = fma(slope, root[i][j], a[j]);
                                               });
+    curved_.begin_row(p, [&](int i, int j) { return beliefs_[p].link[i][j]; });
     log_density +=
         curved_.take_in(leg, observation, forecast,
                         {*parameters_, forecast_mean_, p, root.data(), states_, 1}, conditioner_);
@@ -272,6 +274,7 @@ class EnsembleTracker final : public ErrorTracker {
 
   void update(Index p) {
     Belief& belief = beliefs_[p];
+    curved_.end_row(p, conditioner_);
     multiply_rows(belief.root, shrinker_, belief.factor);
     for (Index i = 0; i < states_; ++i) {
       mean_[i][p] = noise_.moved(i, p, forecast_mean_[i][p], dot(belief.root[i], shift_[0], i + 1));

@@ -67,7 +67,8 @@ class KalmanTracker final : public ErrorTracker {
     drift_sd_.assign(spread_);
     checker_.bind(parameters);
     history_.clear();
-    if (keeps_history_) set_identity(link_);
+    if (curved_) curved_->start(packs_);
+    restart_link();
   }
 
   void on_step(const Step& step) override {
@@ -129,6 +130,7 @@ class KalmanTracker final : public ErrorTracker {
       if (curved_) {
         const detail::CurvedColumns::Belief belief{
             *parameters_, integrator.state(), p, factor_.data() + p, packs_, states_ * packs_};
+        curved_->begin_row(p, [&](int i, int j) { return link_[j * rank_ + i][p]; });
         log_density[p] += curved_->take_in(leg, observation, forecast, belief, conditioner_);
       }
       // A lost lane keeps its state, which may tell why it was lost.
@@ -136,7 +138,9 @@ class KalmanTracker final : public ErrorTracker {
       limit_shift(forecast, integrator.state(), p, alive);
       update_drift(p, alive);
       update_factor(p);
+      if (curved_) curved_->end_row(p, conditioner_);
     }
+    restart_link();
     std::swap(factor_, next_factor_);
     if (!observation.measurements.empty())
       correct(leg, observation, forecast, integrator.edit_state());
@@ -242,14 +246,16 @@ class KalmanTracker final : public ErrorTracker {
     }
   }
 
-  void set_identity(Rows& matrix) const {
-    matrix.reshape(rank_ * rank_, packs_);
-    matrix.fill(0.0);
-    for (Index i = 0; i < rank_; ++i) std::fill_n(matrix[i * rank_ + i], packs_, Pack(1.0));
+  void restart_link() {
+    keeps_link_ = keeps_history_ || (curved_ && curved_->has_rivals());
+    if (!keeps_link_) return;
+    link_.reshape(rank_ * rank_, packs_);
+    link_.fill(0.0);
+    for (Index i = 0; i < rank_; ++i) std::fill_n(link_[i * rank_ + i], packs_, Pack(1.0));
   }
 
   void fold(const Mask* accepted) {
-    if (!keeps_history_) return fold_exactly(columns_, nullptr);
+    if (!keeps_link_) return fold_exactly(columns_, nullptr);
     next_link_.assign(link_);
     link_noise_.reshape((columns_.count() - (rank_ - 1)) * rank_, packs_);
     link_noise_.fill(0.0);
@@ -263,7 +269,6 @@ class KalmanTracker final : public ErrorTracker {
     state.link.assign(link_);
     state.centre.reshape(rank_, packs_);
     state.shrinker.reshape(rank_ * rank_, packs_);
-    set_identity(link_);
   }
 
   const KalmanError error_;
@@ -283,7 +288,7 @@ class KalmanTracker final : public ErrorTracker {
   std::map<const Function*, FunctionBlock> kicks_;
   Rows kick_;
 
-  bool keeps_history_ = false;
+  bool keeps_history_ = false, keeps_link_ = false;
   std::vector<FilteredState> history_;
   Rows link_, next_link_, link_noise_;
   Columns link_columns_;

@@ -20,8 +20,9 @@ struct Prediction {
   Pack mean;
   Pack spread;  // sd, scale, dispersion, or a binomial's number of trials
   Pack df;
-  Pack shift = 0.0;     // of the mean, by what was observed before at the same time
-  Pack variance = 0.0;  // of the mean
+  Pack shift = 0.0;                   // of the mean, by what was observed before at the same time
+  Pack variance = 0.0;                // of the mean
+  bool has_uncertain_trials = false;  // a binomial's follow the state
 };
 
 // What a value says. The mean moves by variance * slope, and loses variance^2 * curvature.
@@ -209,6 +210,24 @@ inline Verdict weigh_binomial(const Measurement& y, const Prediction& at) {
           1.0 / total};
 }
 
+// If it is the trials that are uncertain, the count may exceed their mean. More trials at a lower
+// chance give it that room, with the same mean and variance.
+inline Prediction with_more_trials(const Measurement& y, const Prediction& at) {
+  constexpr double kMostTaken = 0.999;  // which makes them 1,000 times as many
+  constexpr double kReach = 6;          // in sds, beyond which a count stays impossible
+  const Pack sd = sqrt(at.variance), p = where(at.spread == 0.0, 1.0, at.mean / at.spread);
+  const Mask applies = (sd > 0.0) & (p > 0.0) & (p < 1 + 1e-9) & (at.mean > -3.0 * sd);
+  const Pack mean = max(max(at.mean + at.shift, 0.1 * at.mean), 1e-9 * sd);
+  const Pack taken = min(at.variance, kMostTaken * p * mean);
+  const Pack matched = max(mean * mean / (p * mean - taken), mean);
+  const Pack trials = y.censoring ? matched : max(matched, min(y.value, matched + kReach * sd / p));
+  // A beta-binomial keeps the variance that its own beta adds.
+  const Pack growth = max((trials - mean) / max(mean / p - mean, 1e-9 * mean), 1.0);
+  return {where(applies, mean, at.mean), where(applies, trials, at.spread),
+          where(applies & (at.df > 0.0), fma(at.df + 1.0, growth, -1.0), at.df),
+          where(applies, 0.0, at.shift), where(applies, at.variance - taken, at.variance)};
+}
+
 // The chance that a logistic variable is below x: its logarithm, and that one's first derivative
 // and minus its second.
 inline Verdict logistic_tail(Pack x) {
@@ -310,7 +329,7 @@ inline Verdict weigh(const Measurement& y, const Prediction& p) {
       return detail::weigh_logarithmic<detail::weigh_laplace>(y, p);
     case Family::binomial:
     case Family::beta_binomial:
-      return detail::weigh_binomial(y, p);
+      return detail::weigh_binomial(y, p.has_uncertain_trials ? detail::with_more_trials(y, p) : p);
     case Family::ordinal:
       return detail::weigh_ordinal(p);
     case Family::time_to_event:

@@ -18,8 +18,13 @@ struct Forecast {
   Rows* moments = nullptr;
 
   ODEVAR_INLINE Prediction prediction(int column, Index pack) const {
-    return {arguments(column, pack), arguments(columns + column, pack),
-            arguments(2 * columns + column, pack)};
+    return {
+        arguments(column, pack),
+        arguments(columns + column, pack),
+        arguments(2 * columns + column, pack),
+        0.0,
+        0.0,
+        sparsity && sparsity->starts[columns + column + 1] > sparsity->starts[columns + column]};
   }
 
   // Calls visit(state, slope) for each state that a column's mean depends on.

@@ -8,6 +8,7 @@ import numpy as np
 from odevar.base.arrays import Floats
 from odevar.definition import Problem
 from odevar.definition.families import TimeToEvent
+from odevar.definition.families.counts import Trials
 from odevar.engine.diagnostics.determination import listed
 from odevar.engine.diagnostics.patterns import clearest_pattern
 from odevar.engine.diagnostics.sampler_checks import Findings
@@ -48,8 +49,15 @@ def _scores(problem: Problem, arguments: Floats, within: Floats) -> Floats:
     """
     experiments = problem.spec.experiments
     values = np.concatenate([each.values for each in experiments])
-    scores = Noise(problem.observe, experiments[0]).normal_scores(arguments, values, within)
-    return np.clip(scores, -40, 40)
+    noise, arguments = Noise(problem.observe, experiments[0]), arguments.copy()
+    for column, family in enumerate(noise.drawn):
+        # A Gaussian filter's path may have fewer trials than the count, which is no misfit.
+        if isinstance(family, Trials):
+            mean, trials = arguments[:, 0, column], arguments[:, 1, column]
+            enough = np.fmax(trials, values[:, column, None])
+            mean *= np.divide(enough, trials, out=np.zeros_like(mean), where=trials != 0)
+            trials[:] = enough
+    return np.clip(noise.normal_scores(arguments, values, within), -40, 40)
 
 
 def _outliers(by_draw: Floats) -> list[tuple[int, int]]:
