@@ -1,4 +1,5 @@
 // What only random dynamics need: their search, its jobs, and the check of their step.
+#include "odevar/fitting/gaussian_check.hpp"
 #include "settings.hpp"
 
 namespace odevar::bindings {
@@ -68,6 +69,28 @@ Array<double> halved_likelihoods(const Problem& problem, const py::object& solve
   return to_array(found);
 }
 
+Array<double> noisy_draws(const py::object& priors, const py::tuple& best, std::uint64_t seed) {
+  return copy_of(
+      draws_by_curvature(to_prior_set(priors), to_vector<double>(best[0]), to_spreads(best), seed)
+          .points());
+}
+
+py::tuple check_gaussian(const Problem& problem, const py::object& priors,
+                         const Array<double>& sets, const Array<double>& log_likelihoods,
+                         int threads) {
+  const Priors all = to_prior_set(priors);
+  const Points own = to_points(sets);
+  const std::vector<double> values = to_vector<double>(log_likelihoods);
+  require(own.dimension == problem.parameters && all.size() == problem.parameters &&
+              own.count > 0 && Index(values.size()) == own.count,
+          "the check needs a prior and a value for each parameter, and each set's likelihood");
+  Workers workers = interruptible(threads);
+  detail::GaussianCheck found;
+  without_gil([&] { found = detail::check_gaussian(problem, all, own, values, workers); });
+  return py::make_tuple(found.obstacle ? found.obstacle : "", found.is_far_off, found.by_particles,
+                        found.culprit, found.shift);
+}
+
 }  // namespace
 
 void serve_filter_jobs(py::handle driver, Sampling& sampling) {
@@ -111,12 +134,9 @@ py::tuple noisy_profile(const Sampling& sampling, const SolverRequest& solver, b
   return from_points(points);
 }
 
-Array<double> noisy_draws(const Sampling& sampling, const py::tuple& best) {
-  return copy_of(
-      draws_by_curvature(sampling, to_vector<double>(best[0]), to_spreads(best)).points());
-}
-
 void register_random(py::module_& module) {
+  module.def("check_gaussian", &check_gaussian);
+  module.def("noisy_draws", &noisy_draws);
   module.def("filter_job", &filter_job);
   module.def("halved_likelihoods", &halved_likelihoods);
   module.def("path_shift", &path_shift);

@@ -328,8 +328,6 @@ void register_sampler(py::module_& module) {
       .def("sample", &BoundFitter::sample)
       .def("run", &BoundFitter::run)
       .def("examine", &BoundFitter::check)
-      .def("noisy_draws", [](const BoundFitter& self,
-                             const py::tuple& best) { return noisy_draws(self.sampling(), best); })
       .def("noisy_optimum",
            [](const BoundFitter& self, const py::object& solver, bool with_prior, Index draws) {
              return noisy_optimum(self.sampling(), to_request(solver), with_prior, draws);

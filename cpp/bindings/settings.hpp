@@ -96,7 +96,6 @@ py::dict noisy_optimum(const Sampling& sampling, const SolverRequest& solver, bo
 // `best` is the values, their sds and their correlations.
 py::tuple noisy_profile(const Sampling& sampling, const SolverRequest& solver, bool with_prior,
                         const py::tuple& best, Index unknown);
-Array<double> noisy_draws(const Sampling& sampling, const py::tuple& best);
 
 inline py::tuple from_failure(const Failure& failure) {
   return py::make_tuple(static_cast<int>(failure.cause), failure.row, failure.column);

@@ -191,10 +191,6 @@ class Fitter:
         """Sets, heights and log likelihoods, given the best values, sds and correlations."""
         return self._core.noisy_profile(solver, with_prior, best, unknown)
 
-    def noisy_draws(self, best: tuple[Any, ...]) -> Floats:
-        """Sets from the normal distribution about it, in coordinates that keep to the bounds."""
-        return self._core.noisy_draws(best)
-
     def examine(
         self, posterior: Posterior, solver_is_given: bool, kept: int, chaos: Chaos = NO_CHAOS
     ) -> Examination:

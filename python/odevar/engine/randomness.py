@@ -6,6 +6,7 @@ from typing import Any
 from odevar.base.arrays import Floats
 from odevar.definition import ErrorModel, Solver
 from odevar.engine.engine import Engine
+from odevar.engine.unknowns import Priors
 from odevar.exceptions import InputError
 from odevar.native import core
 from odevar.spec import ErrorSpec, PriorSpec, ProblemSpec
@@ -35,11 +36,6 @@ def random_solver(given: Solver | None) -> Solver:
                 f"Solver: {name} is for adaptive steps, which random paths cannot take. Give a "
                 "step, or leave both out, and a step is chosen."
             )
-    if solver.method == "rosenbrock":
-        raise InputError(
-            "Solver: random paths take explicit steps, so they cannot use rosenbrock. Leave the "
-            "method out or, if the noise is small, pass error=ov.KalmanError()."
-        )
     return solver
 
 
@@ -70,6 +66,11 @@ def coarse_for_likelihood(engine: Engine, sets: Floats, solver: Solver) -> list[
         f"log likelihood by about {finer - own:+.1f}. Use a smaller step, or leave it out."
         for own, finer in found.reshape(-1, 2)
     ]
+
+
+def draws_about(best: tuple[Any, ...], priors: Priors, seed: int) -> Floats:
+    """Normal draws within the priors' bounds, given the best values, sds and correlations."""
+    return core.noisy_draws(priors, best, seed)
 
 
 def filter_jobs(

@@ -66,7 +66,7 @@ def test_the_filter_gives_the_evidence_and_the_posterior():
 
 def test_smoothed_paths_have_the_exact_means():
     smoothed = queue_filter(4.0, DEATHS)[1]
-    paths = ov.particle_filter(KNOWN, particles=500, seed=1).predict(TIMES, draws=400)["X"]
+    paths = ov.particle_filter(KNOWN, particles=500, seed=1).predict(TIMES, draws=1600)["X"]
     errors = paths.mean(axis=0) - smoothed @ np.arange(MOST)
     assert np.abs(errors / stats.sem(paths)).max() < 4
 
@@ -125,6 +125,31 @@ def test_an_executor_and_a_checkpoint_change_nothing(result, best, tmp_path):
     assert filtered.log_evidence == ov.particle_filter(KNOWN, particles=300, seed=1).log_evidence
 
 
+class Counting(ThreadPoolExecutor):
+    """Fails once it has been given `most` jobs."""
+
+    def __init__(self, most=np.inf):
+        super().__init__(1)
+        self.jobs, self.most = 0, most
+
+    def submit(self, *job, **options):
+        self.jobs += 1
+        if self.jobs > self.most:
+            raise KeyboardInterrupt
+        return super().submit(*job, **options)
+
+
+def test_a_fit_that_is_stopped_among_its_filters_goes_on_from_there(result, tmp_path):
+    with Counting() as whole:
+        ov.fit(UNKNOWN, seed=1, executor=whole)
+    with Counting(whole.jobs - 4) as most, pytest.raises(KeyboardInterrupt):
+        ov.fit(UNKNOWN, seed=1, executor=most, checkpoint=tmp_path / "fit")
+    with Counting() as rest:
+        resumed = ov.fit(UNKNOWN, executor=rest, checkpoint=tmp_path / "fit")
+    assert rest.jobs < whole.jobs / 2
+    np.testing.assert_array_equal(resumed.draws["a"], result.draws["a"])
+
+
 def test_the_posterior_of_a_diffusion_matches_its_exact_transitions():
     # Geometric Brownian motion is a linear Gaussian model on the log scale.
     t, rng = np.arange(1.0, 16), np.random.default_rng(1)
@@ -157,17 +182,56 @@ def test_a_step_that_moves_the_evidence_is_named():
     assert "too coarse for this evidence" in str(said[-1].message)
 
 
-@pytest.mark.parametrize("call", [functools.partial(ov.fit, particles=256), ov.optimize])
-def test_a_kalman_filter_that_cannot_follow_small_counts_is_named(call):
+def small_outbreak(infected, observe, data):
     model = ov.Model(
-        {"S -> I": "b * S * I / 120", "I ->": "0.4 * I"}, {"S": 117, "I": 3}, jumps=True
+        {"S -> I": "b * S * I / 120", "I ->": "0.4 * I"},
+        {"S": 120 - infected, "I": infected},
+        jumps=True,
     )
-    observe = {"cases": ov.Binomial("-change(S)", 0.8)}
-    data = ov.simulate(model, {"b": 0.8}, np.arange(1, 16), observe, seed=1)
-    problem = ov.Problem(model, data, observe, {"b": "lognormal(0, 0.5)"}, ov.Solver(step=0.25))
-    with pytest.warns(ov.InferenceWarning) as said:
-        call(problem, error=ov.KalmanError(1.0), seed=1, threads=1)
-    assert "normal approximation does not suit" in str(said[0].message)
+    if data is None:
+        data = ov.simulate(model, {"b": 0.8}, np.arange(1, 16), observe, seed=1)
+    return ov.Problem(model, data, observe, {"b": "lognormal(0, 0.5)"})
+
+
+def by_kalman(call, problem):
+    return call(problem.replace(solver=ov.Solver(step=0.125)), error=ov.KalmanError(1.0), seed=1)
+
+
+SMALL_FIT = functools.partial(ov.fit, particles=256, threads=1)
+
+
+def test_a_kalman_filter_follows_a_share_of_an_uncertain_count():
+    problem = small_outbreak(3, {"cases": ov.Binomial("-change(S)", 0.8)}, None)
+    exact, near = SMALL_FIT(problem, seed=1), by_kalman(SMALL_FIT, problem)
+    sd = exact.draws["b"].std()
+    assert near.draws["b"].mean() == pytest.approx(exact.draws["b"].mean(), abs=0.4 * sd)
+    assert near.draws["b"].std() == pytest.approx(sd, rel=0.25)
+    assert near.log_evidence == pytest.approx(exact.log_evidence, abs=1)
+
+
+def test_a_kalman_filter_that_cannot_follow_an_extinction_is_named():
+    data = ov.Data(np.arange(1, 11), {"y": [1, 1, *[0] * 8]})
+    with pytest.warns(ov.InferenceWarning, match=r"does not suit.*mean of 'b' by about \+"):
+        by_kalman(SMALL_FIT, small_outbreak(1, {"y": ov.Normal("I", 0.5)}, data))
+
+
+def two_wells(events=()):
+    model = ov.Model(
+        {"x": "4 * (x - x^3) + b * xi"}, {"x": 0}, noise={"xi": "white"}, events=events
+    )
+    data = ov.Data(np.arange(1, 15), {"y": np.resize([1, 1.1, 0.9, -1, -1.1, -0.8, 1, -1], 14)})
+    return ov.Problem(model, data, {"y": ov.Normal("x", 0.3)}, {"b": "lognormal(0, 0.5)"})
+
+
+@pytest.mark.parametrize("call", [SMALL_FIT, ov.optimize], ids=["fit", "optimize"])
+def test_a_kalman_filter_that_cannot_follow_two_wells_is_named(call):
+    with pytest.warns(ov.InferenceWarning, match="does not suit.*find a log likelihood"):
+        by_kalman(call, two_wells())
+
+
+def test_a_kalman_filter_that_particles_cannot_check_says_so():
+    with pytest.warns(ov.InferenceWarning, match="cannot check it.*no delay"):
+        by_kalman(ov.optimize, two_wells([ov.Event(when="t > 1", delay=1, add={"x": 0.1})]))
 
 
 def test_a_collapse_names_the_observation():

@@ -28,9 +28,9 @@ struct NoiseParticles {
   }
   void validate(const Solver& solver, int) const {
     require(count >= 0 && fineness >= 1, "the number of particles cannot be negative");
-    require(solver.adaptive() || solver.method != Method::rosenbrock,
-            "random paths take explicit steps, so they cannot use rosenbrock. Name another method, "
-            "or, if the noise is small, fit with KalmanError");
+    require(solver.method != Method::rosenbrock,
+            "random paths take explicit steps, so they cannot use rosenbrock. Leave the method "
+            "out or, if the noise is small, use KalmanError");
   }
   NoiseParticles plain() const { return *this; }
   NoiseParticles with_particles(int other) const { return {other, fineness}; }

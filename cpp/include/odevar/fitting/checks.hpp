@@ -75,7 +75,7 @@ inline bool is_due_to_the_solve(const Problem& problem, const Failure& failure) 
 // A failure cuts nothing off if the likelihood has died away before it, as on the way to a blow-up.
 inline NearbyFailures check_failures(const Sampling& sampling, const Sampled& posterior,
                                      const ErrorModel& error) {
-  constexpr double kMostFailed = 0.02, kDeadFall = 10;
+  constexpr double kDeadFall = 10;
   constexpr int kHalvings = 6;
   std::vector<Index> origins;
   const Sets nearby = posterior.nearby(sampling.own_priors(), 128, 0.3, &origins);
@@ -88,7 +88,7 @@ inline NearbyFailures check_failures(const Sampling& sampling, const Sampled& po
   });
   if (failed.empty()) return {};
   NearbyFailures found{double(failed.size()) / double(nearby.count), false, failures[failed[0]]};
-  if (found.share <= kMostFailed) return found;
+  if (found.share <= NearbyFailures::kMostShare) return found;
   std::vector<Index> starts;
   for (const Index i : failed) starts.push_back(origins[i]);
   Sets sound = select(posterior.sets.points(), starts), lost = select(nearby.points(), failed);
@@ -106,7 +106,7 @@ inline NearbyFailures check_failures(const Sampling& sampling, const Sampled& po
     }
   }
   const auto cliffs = those(sound.count, [&](Index i) { return falls[i] < kDeadFall; });
-  found.matter = double(cliffs.size()) > kMostFailed * double(nearby.count);
+  found.matter = double(cliffs.size()) > NearbyFailures::kMostShare * double(nearby.count);
   return found;
 }
 

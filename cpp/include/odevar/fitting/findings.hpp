@@ -31,6 +31,8 @@ struct Mixing {
 
 // Of sets a little way from the draws. Failures there may have cut the posterior off.
 struct NearbyFailures {
+  static constexpr double kMostShare = 0.02;  // that does not matter
+
   double share = 0;
   bool matter = false;
   Failure example;

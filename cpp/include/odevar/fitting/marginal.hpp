@@ -87,6 +87,24 @@ inline std::vector<double> shifts_by(const std::vector<double>& gaps, const Sets
   return shifts;
 }
 
+// Of a mean, in sds. It puts 12% outside a 95% interval.
+inline constexpr double kMostMisplacement = 0.8;
+
+// The unknown whose shift matters most, if that is beyond the noise in the gaps. Otherwise -1.
+inline Index surely_misplaced(const std::vector<double>& shifts, std::vector<double> gaps) {
+  constexpr double kSure = 3.3;  // standard errors
+  gaps = select(gaps, those(Index(gaps.size()), [&](Index i) { return std::isfinite(gaps[i]); }));
+  if (gaps.size() < 2 || shifts.empty()) return -1;
+  const double mean = mean_of(gaps);
+  double squares = 0;
+  for (const double gap : gaps) squares += (gap - mean) * (gap - mean);
+  const double error = std::sqrt(squares) / double(gaps.size());
+  const auto worst = std::max_element(shifts.begin(), shifts.end(),
+                                      [](double a, double b) { return std::abs(a) < std::abs(b); });
+  return std::abs(*worst) < std::max(kMostMisplacement, kSure * error) ? -1
+                                                                       : worst - shifts.begin();
+}
+
 // Of two normal distributions, so many sds apart.
 inline Comparison shifted_by(double shift) {
   return {1, 1, 1, shift,

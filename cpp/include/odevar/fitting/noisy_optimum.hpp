@@ -39,11 +39,11 @@ ODEVAR_ENTRY NoisyPoints profile_by_particles(const Sampling& sampling, const So
                                               const Spreads& spreads, Index unknown);
 
 // From the normal distribution about a best fit in free coordinates, and so within the bounds.
-ODEVAR_ENTRY Sets draws_by_curvature(const Sampling& sampling, const std::vector<double>& best,
-                                     const Spreads& spreads);
+ODEVAR_ENTRY Sets draws_by_curvature(const Priors& priors, const std::vector<double>& best,
+                                     const Spreads& spreads, std::uint64_t seed);
 
 #if ODEVAR_DEFINES(RANDOM)
-inline NoisyPoints points_of(const std::vector<Hill>& hills, const NoisySearch& search) {
+inline NoisyPoints points_of(const std::vector<Hill>& hills, const FreeScale& scale) {
   Eigen::MatrixXd places(hills[0].at.size(), Index(hills.size()));
   NoisyPoints points;
   for (const Hill& hill : hills) {
@@ -51,15 +51,16 @@ inline NoisyPoints points_of(const std::vector<Hill>& hills, const NoisySearch& 
     points.heights.push_back(hill.height);
     points.log_likelihoods.push_back(hill.log_likelihood);
   }
-  points.values = search.values_of(places);
+  points.values = scale.values_of(places);
   return points;
 }
 
 // From a curvature along the columns of a hill's root.
-inline Spreads spreads_of(const Eigen::MatrixXd& curvature, const Hill& hill, NoisySearch& search) {
+inline Spreads spreads_of(const Eigen::MatrixXd& curvature, const Hill& hill,
+                          const FreeScale& scale) {
   constexpr double kFlat = 3;  // an sd, in the prior's widths, that the noise cannot tell from none
   const Eigen::MatrixXd along = inner(hill.root, Cholesky(outer(hill.root, hill.root)).inverse());
-  const Eigen::ArrayXd widths = search.surface().widths, slopes = search.slopes_at(hill.at);
+  const Eigen::ArrayXd widths = scale.widths, slopes = scale.slopes_at(hill.at);
   Eigen::MatrixXd precision = inner(along, product(curvature, along));
   precision.diagonal().array() += 1e-4 / widths.square();
   const Eigen::MatrixXd covariance = Cholesky(precision).inverse();
@@ -74,16 +75,17 @@ inline Spreads spreads_of(const Eigen::MatrixXd& curvature, const Hill& hill, No
 
 // Its root is triangular, and only the first column moves the unknown `first`.
 inline Hill hill_of(const std::vector<double>& values, const Spreads& spreads, Index first,
-                    const Priors& priors, NoisySearch& search) {
+                    const FreeScale& scale) {
+  const Priors& priors = scale.priors;
   const Index d = priors.size();
   require(Index(values.size()) == d && spreads.sd.size() == d && spreads.correlation.rows() == d &&
               spreads.correlation.cols() == d && first >= 0 && first < d,
           "a best fit needs a value, an sd and correlations for each unknown");
   Hill hill{Eigen::VectorXd(d), {}};
   for (Index k = 0; k < d; ++k) hill.at[k] = priors.each[k].unconstrain(values[k])[0];
-  Eigen::VectorXd sd = search.slopes_at(hill.at);
+  Eigen::VectorXd sd = scale.slopes_at(hill.at);
   for (Index k = 0; k < d; ++k) {
-    const double widest = 2 * search.surface().widths[k];
+    const double widest = 2 * scale.widths[k];
     sd[k] = std::clamp(spreads.sd[k] / (sd[k] + 1e-300), -widest, widest);
   }
   Eigen::MatrixXd covariance =
@@ -105,14 +107,15 @@ ODEVAR_ENTRY NoisyOptimum optimize_by_particles(const Sampling& sampling,
   std::vector<Hill> hills;
   for (const NoisySearch::End& end : ends) hills.push_back(end.hill);
   const Hill& top = hills[0];
-  NoisyOptimum found{points_of(hills, search),
+  NoisyOptimum found{points_of(hills, search.scale),
                      those(Index(ends.size()), [&](Index i) { return ends[i].is_summit; }),
                      top.is_at_rest, std::sqrt(top.variance / ResponseSurface::kRepeats)};
   if (!ends[0].is_summit) return found;
-  found.spreads = spreads_of(top.curvature, top, search);
+  found.spreads = spreads_of(top.curvature, top, search.scale);
   found.of_likelihood =
-      spreads_of(without_negative_part(top.curvature - top.prior_curvature), top, search);
-  found.draws = draws_by_curvature(sampling, search.values_of(top.at).values, found.spreads);
+      spreads_of(without_negative_part(top.curvature - top.prior_curvature), top, search.scale);
+  found.draws = draws_by_curvature(search.scale.priors, search.scale.values_of(top.at).values,
+                                   found.spreads, sampling.settings.seed);
   found.halving = halve_step(sampling, solver, int(top.particles), found.draws);
   return found;
 }
@@ -125,7 +128,7 @@ ODEVAR_ENTRY NoisyPoints profile_by_particles(const Sampling& sampling, const So
   constexpr int kMostPoints = 14;   // on each side
   NoisySearch search(sampling, solver,
                      with_prior ? NoisyObjective::posterior : NoisyObjective::likelihood);
-  Hill top = hill_of(best, spreads, unknown, sampling.own_priors(), search);
+  Hill top = hill_of(best, spreads, unknown, search.scale);
   const Eigen::VectorXd direction = top.root.col(0);
   top.root = top.root.rightCols(top.at.size() - 1).eval();
   const auto never = [](const Hill&) { return false; };
@@ -136,8 +139,7 @@ ODEVAR_ENTRY NoisyPoints profile_by_particles(const Sampling& sampling, const So
     Eigen::VectorXd stride = side * kFirstStride * direction;
     for (int i = 0; i < kMostPoints && hills.back().height > top.height - kLastFall; ++i) {
       const Hill last = hills.back();
-      if (std::abs(last.at[unknown] - top.at[unknown]) >
-          kFarthest * search.surface().widths[unknown])
+      if (std::abs(last.at[unknown] - top.at[unknown]) > kFarthest * search.scale.widths[unknown])
         break;
       Hill next{last.at + stride, last.root, last.curvature};
       next.particles = last.particles;
@@ -147,21 +149,21 @@ ODEVAR_ENTRY NoisyPoints profile_by_particles(const Sampling& sampling, const So
       hills.push_back(std::move(next));
     }
   }
-  NoisyPoints points = points_of(hills, search);
+  NoisyPoints points = points_of(hills, search.scale);
   if (points.values.row(unknown)[0] <= points.values.row(unknown)[hills.size() - 1]) return points;
   std::reverse(hills.begin(), hills.end());
-  return points_of(hills, search);
+  return points_of(hills, search.scale);
 }
 
-ODEVAR_ENTRY Sets draws_by_curvature(const Sampling& sampling, const std::vector<double>& best,
-                                     const Spreads& spreads) {
+ODEVAR_ENTRY Sets draws_by_curvature(const Priors& priors, const std::vector<double>& best,
+                                     const Spreads& spreads, std::uint64_t seed) {
   constexpr Index kDraws = 1024;
-  NoisySearch search(sampling, {}, NoisyObjective::likelihood);
-  const Hill hill = hill_of(best, spreads, 0, sampling.own_priors(), search);
+  const FreeScale scale{priors};
+  const Hill hill = hill_of(best, spreads, 0, scale);
   Eigen::MatrixXd normals(hill.at.size(), kDraws);
-  RandomStream stream(derive_key(sampling.settings.seed, Purpose::prior), 0);
+  RandomStream stream(derive_key(seed, Purpose::prior), 0);
   for (double& normal : normals.reshaped()) normal = stream.normal()[0];
-  return search.values_of(product(hill.root, normals).colwise() + hill.at);
+  return scale.values_of(product(hill.root, normals).colwise() + hill.at);
 }
 #endif
 

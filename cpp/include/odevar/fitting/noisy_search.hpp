@@ -17,6 +17,31 @@ enum class NoisyObjective {
   free_posterior
 };  // the last as the sampler sees it
 
+// Between the priors' free coordinates and their values.
+struct FreeScale {
+  const Priors priors;
+  const Eigen::VectorXd widths = spread_of(priors).covariance.diagonal().cwiseSqrt() / 0.8;
+
+  Sets values_of(const Eigen::MatrixXd& points) const {
+    std::vector<Eigen::VectorXd> columns;
+    for (Index i = 0; i < points.cols(); ++i) columns.push_back(points.col(i));
+    return values_at(priors, columns);
+  }
+
+  // Of the values with respect to the free coordinates.
+  Eigen::VectorXd slopes_at(const Eigen::VectorXd& at) const {
+    Eigen::VectorXd slopes(at.size());
+    for (Index k = 0; k < at.size(); ++k) {
+      const double h = 1e-4 * widths[k];
+      Pack unused = 0.0;
+      const Prior& prior = priors.each[k];
+      slopes[k] =
+          (prior.constrain(at[k] + h, unused) - prior.constrain(at[k] - h, unused))[0] / (2 * h);
+    }
+    return slopes;
+  }
+};
+
 class NoisySearch {
  public:
   // Where one start ended.
@@ -26,12 +51,9 @@ class NoisySearch {
   };
 
   NoisySearch(const Sampling& sampling, const SolverRequest& solver, NoisyObjective objective)
-      : sampling_(sampling),
-        priors_(sampling.own_priors()),
-        solver_(solver),
-        objective_(objective) {
+      : scale{sampling.own_priors()}, sampling_(sampling), solver_(solver), objective_(objective) {
     surface_.estimate = [this](const Eigen::MatrixXd& points, int particles, std::uint64_t key) {
-      const Sets found = run({solver_, particles, 0, {}, key, 0, values_of(points)});
+      const Sets found = run({solver_, particles, 0, {}, key, 0, scale.values_of(points)});
       const Index rows = found.dimension - 2;
       Eigen::MatrixXd shares(rows, found.count);
       for (Index i = 0; i < shares.size(); ++i)
@@ -41,12 +63,13 @@ class NoisySearch {
           shares, std::accumulate(found.row(rows), found.row(rows + 1), 0.0) / double(found.count)};
     };
     surface_.log_prior = [this](const Eigen::MatrixXd& points) { return log_prior(points); };
-    surface_.widths = spread_of(priors_).covariance.diagonal().cwiseSqrt() / 0.8;
+    surface_.widths = scale.widths;
     // A guess for the sampler may be rough, and an optimum may not.
     surface_.work_of_round = objective == NoisyObjective::free_posterior ? 2e7 : 4e8;
   }
   NoisySearch(const NoisySearch&) = delete;
 
+  const FreeScale scale;
   double most_steps = 0;  // of a particle, in the latest estimates
   ResponseSurface& surface() { return surface_; }
 
@@ -102,23 +125,22 @@ class NoisySearch {
     spent_ += surface_.work;
   }
 
-  Sets values_of(const Eigen::MatrixXd& points) const {
-    std::vector<Eigen::VectorXd> columns;
-    for (Index i = 0; i < points.cols(); ++i) columns.push_back(points.col(i));
-    return values_at(priors_, columns);
-  }
-
-  // Of the values with respect to the free coordinates.
-  Eigen::VectorXd slopes_at(const Eigen::VectorXd& at) const {
-    Eigen::VectorXd slopes(at.size());
-    for (Index k = 0; k < at.size(); ++k) {
-      const double h = 1e-4 * surface_.widths[k];
-      Pack unused = 0.0;
-      const Prior& prior = priors_.each[k];
-      slopes[k] =
-          (prior.constrain(at[k] + h, unused) - prior.constrain(at[k] - h, unused))[0] / (2 * h);
+  Eigen::VectorXd log_prior(const Eigen::MatrixXd& points) const {
+    Eigen::VectorXd densities = Eigen::VectorXd::Zero(points.cols());
+    if (objective_ == NoisyObjective::likelihood) return densities;
+    for (Index i = 0; i < points.cols(); ++i) {
+      Pack sum = 0.0;
+      for (Index k = 0; k < points.rows(); ++k) {
+        scale.priors.each[k].constrain(points(k, i), sum);
+        sum += scale.priors.each[k].log_normaliser();
+      }
+      densities[i] = sum[0];
+      if (objective_ == NoisyObjective::posterior)
+        densities[i] -= scale.slopes_at(points.col(i)).array().abs().max(1e-300).log().sum();
     }
-    return slopes;
+    if (scale.priors.any_external())
+      scale.priors.add_external_density(0, scale.values_of(points).points(), densities.data());
+    return densities;
   }
 
  private:
@@ -126,25 +148,7 @@ class NoisySearch {
     job.widths.assign(surface_.widths.begin(), surface_.widths.end());
     return sampling_.filter_jobs
                ? sampling_.filter_jobs(job)
-               : run_filter_job(sampling_.problem, priors_.each, job, sampling_.workers);
-  }
-
-  Eigen::VectorXd log_prior(const Eigen::MatrixXd& points) const {
-    Eigen::VectorXd densities = Eigen::VectorXd::Zero(points.cols());
-    if (objective_ == NoisyObjective::likelihood) return densities;
-    for (Index i = 0; i < points.cols(); ++i) {
-      Pack sum = 0.0;
-      for (Index k = 0; k < points.rows(); ++k) {
-        priors_.each[k].constrain(points(k, i), sum);
-        sum += priors_.each[k].log_normaliser();
-      }
-      densities[i] = sum[0];
-      if (objective_ == NoisyObjective::posterior)
-        densities[i] -= slopes_at(points.col(i)).array().abs().max(1e-300).log().sum();
-    }
-    if (priors_.any_external())
-      priors_.add_external_density(0, values_of(points).points(), densities.data());
-    return densities;
+               : run_filter_job(sampling_.problem, scale.priors.each, job, sampling_.workers);
   }
 
   // The hints, and the draws that a small filter follows furthest and best.
@@ -173,7 +177,7 @@ class NoisySearch {
 
   std::vector<Hill> filtered(Index draws) {
     constexpr double kLeastWidth = 1e-4;  // of the prior's
-    const Index d = priors_.size();
+    const Index d = scale.priors.size();
     std::vector<Hill> hills;
     if (const auto kept = recall("swarms")) {
       for (const double *next = kept->data(), *end = next + kept->size(); next < end;)
@@ -236,14 +240,14 @@ class NoisySearch {
     for_fields(
         hill, [&](auto& number) { number = take(); },
         [&](auto& matrix) {
-          const double rows = take(), columns = take(), d = double(priors_.size());
+          const double rows = take(), columns = take(), d = double(scale.priors.size());
           require(rows >= 0 && rows <= d && columns >= 0 &&
                       (matrix.IsVectorAtCompileTime ? columns == 1 : columns <= d),
                   "the saved state is damaged");
           matrix.resize(Index(rows), Index(columns));
           for (Index i = 0; i < matrix.size(); ++i) matrix.data()[i] = take();
         });
-    require(hill.at.size() == priors_.size() && hill.root.rows() == priors_.size(),
+    require(hill.at.size() == scale.priors.size() && hill.root.rows() == scale.priors.size(),
             "the saved state is damaged");
   }
 
@@ -258,7 +262,6 @@ class NoisySearch {
   }
 
   const Sampling& sampling_;
-  const Priors priors_;
   const SolverRequest solver_;
   const NoisyObjective objective_;
   ResponseSurface surface_;

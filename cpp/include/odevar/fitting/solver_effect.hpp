@@ -86,7 +86,6 @@ inline SolverEffect::Fault fault_of(const Comparison& c) {
 // An ensemble follows the data, so it is compared with itself under a finer solver.
 inline SolverEffect effect_on_ensemble(const Sampling& sampling, const Sampled& posterior,
                                        const ErrorModel& error) {
-  constexpr double kMostShift = 0.8;  // which puts 12% outside a 95% interval
   SolverEffect effect{Reference(sampling, posterior, false), posterior.solver};
   const Sets sets = select(posterior.sets.points(), spaced(posterior.sets.count, 32));
   double worst = 0;
@@ -95,7 +94,7 @@ inline SolverEffect effect_on_ensemble(const Sampling& sampling, const Sampled& 
     worst = std::max(worst, std::abs(shift));
     effect.parameters.push_back(detail::shifted_by(shift));
   }
-  if (worst > kMostShift) effect.fault = SolverEffect::Fault::misplaced;
+  if (worst > detail::kMostMisplacement) effect.fault = SolverEffect::Fault::misplaced;
   if (worst > 2 * kNegligibleShift) {
     const double share = kNegligibleShift / worst;
     SolverRequest& finer = effect.sufficient;

@@ -1,5 +1,6 @@
-// The posterior of random dynamics. The chains run on an unbiased estimate of the likelihood, so
-// their target is exact (pseudo-marginal; Andrieu and Roberts 2009).
+// The posterior of random dynamics, from unbiased estimates of the likelihood, so that it is exact:
+// by importance sampling or, where that is wasteful, by chains (pseudo-marginal; Andrieu and
+// Roberts 2009).
 #pragma once
 
 #include "odevar/filter/random_likelihood.hpp"
@@ -20,6 +21,7 @@ ODEVAR_ENTRY const ParticleMethods* particle_methods();
 }  // namespace odevar::detail
 
 #if ODEVAR_DEFINES(RANDOM)
+#include "odevar/fitting/noisy_importance.hpp"
 #include "odevar/fitting/noisy_search.hpp"
 
 namespace odevar::detail {
@@ -31,8 +33,80 @@ inline Mode mode_of(const Hill& hill) {
           hill.height + log_volume + 0.5 * kLogTwoPi * double(hill.at.size())};
 }
 
+// Empty if the weights stay uneven. Each batch is kept under the run's name.
+inline std::optional<Sampled> by_importance(const Sampling& sampling, const NoisySearch& search,
+                                            const std::vector<Mode>& modes, const Run& run,
+                                            double cost) {
+  constexpr double kLittleWork = 1e9;  // up to which all draws are made effective, and not half
+  constexpr double kLeastDraws = 512, kRounding = 1e-9;
+  const Priors& priors = search.scale.priors;
+  const std::uint64_t seed = sampling.settings.seed;
+  const BatchLikelihood likelihood = sampling.evaluator(run.solver, run.error);
+  const double enough = std::max(0.5 * double(run.particles), kLeastDraws);
+  // For each point: its first coordinate, which shows that it is the same, and its log likelihood.
+  std::vector<double> record;
+  if (sampling.hooks.recall) record = sampling.hooks.recall(run).value_or(record);
+  const auto values_of = [&](const auto& points, const std::vector<Index>& which) {
+    return select(values_at(priors, points).points(), which);
+  };
+  AdaptiveImportance sampler(modes, spread_of(priors), derive_key(seed, Purpose::mixture));
+  Sampled posterior;
+  const auto wanted = [&] {
+    return cost * double(sampler.count()) < kLittleWork ? 2 * enough : enough;
+  };
+  for (Index size; (size = next_batch(sampler, wanted())) > 0; ++posterior.stages) {
+    const std::vector<Eigen::VectorXd> batch = sampler.propose(size);
+    const Index first = 2 * sampler.count();
+    Eigen::MatrixXd columns(priors.size(), size);
+    bool is_known = Index(record.size()) >= first + 2 * size;
+    for (Index i = 0; i < size; ++i) {
+      columns.col(i) = batch[i];
+      is_known = is_known &&
+                 std::abs(record[first + 2 * i] - batch[i][0]) < kRounding * search.scale.widths[0];
+    }
+    const Eigen::VectorXd log_priors = search.log_prior(columns);
+    if (!is_known) {
+      const auto allowed = those(size, [&](Index i) { return std::isfinite(log_priors[i]); });
+      std::vector<double> values(allowed.size());
+      if (!allowed.empty())
+        likelihood(values_of(batch, allowed).points(),
+                   derive_key(seed, Purpose::nested, std::uint64_t(first)), values.data());
+      record.resize(first);
+      for (const Eigen::VectorXd& point : batch)
+        record.insert(record.end(), {point[0], -kInfinity});
+      for (std::size_t i = 0; i < allowed.size(); ++i)
+        record[first + 2 * allowed[i] + 1] = values[i];
+      if (sampling.hooks.remember) sampling.hooks.remember(run, record);
+    }
+    std::vector<double> log_posteriors(size);
+    for (Index i = 0; i < size; ++i) log_posteriors[i] = log_priors[i] + record[first + 2 * i + 1];
+    sampler.take_in(batch, log_posteriors);
+  }
+  if (sampler.effective < enough) return {};
+  const std::vector<Index> chosen = sampler.resampled(run.particles);
+  posterior.sets = values_of(sampler.points, chosen);
+  for (const Index i : chosen) posterior.log_likelihood.push_back(record[2 * i + 1]);
+  posterior.log_evidence = sampler.log_evidence;
+  posterior.log_evidence_error = sampler.log_evidence_error;
+  posterior.evaluations = sampler.count();
+  posterior.effective = sampler.effective;
+  return posterior;
+}
+
+inline Sampled by_chains(const Sampling& sampling, const std::vector<Mode>& modes, const Run& run,
+                         double cost) {
+  constexpr Index kLeastSweeps = 8;
+  Sampling::Course course{sampling.limits_for(run, cost), sampling.target(run, {0, cost})};
+  course.limits.least_sweeps = sampling.effort * kLeastSweeps;
+  course.limits.most_work = double(sampling.effort) * sampling_work(run.unknowns);
+  course.target.likelihood = sampling.evaluator(run.solver, run.error);
+  course.target.prepare = [cost](SamplerState&) { return cost; };
+  course.target.guess = approximate(modes, sampling.own_priors(), 1);
+  return *sampling.run(run, course);
+}
+
 ODEVAR_ENTRY Sampled sample_by_particles(const Sampling& sampling, const SolverRequest& solver) {
-  constexpr Index kStarts = 6, kLeastSweeps = 8;
+  constexpr Index kStarts = 6;
   // About the best for the work (Doucet, Pitt, Deligiannidis and Kohn 2015).
   constexpr double kVariance = 1;
   // A wild proposal must not take far longer than the posterior's own paths.
@@ -54,15 +128,14 @@ ODEVAR_ENTRY Sampled sample_by_particles(const Sampling& sampling, const SolverR
   SolverRequest capped = solver;
   if (solver.max_steps == 0 && top.height > -kInfinity)
     capped.max_steps = Index(std::max(kRoomForSteps * search.most_steps, kLeastSteps));
-  const Run run = sampling.run_of(capped, NoiseParticles{int(top.particles)}, "chains");
+  const auto run = [&](const char* part) {
+    return sampling.run_of(capped, NoiseParticles{int(top.particles)}, part);
+  };
   const double cost = search.surface().cost * top.particles;
-  Sampling::Course course{sampling.limits_for(run, cost), sampling.target(run, {0, cost})};
-  course.limits.least_sweeps = sampling.effort * kLeastSweeps;
-  course.limits.most_work = double(sampling.effort) * sampling_work(run.unknowns);
-  course.target.likelihood = sampling.evaluator(capped, run.error);
-  course.target.prepare = [cost](SamplerState&) { return cost; };
-  course.target.guess = approximate(modes.modes, sampling.own_priors(), 1);
-  Sampled posterior = *sampling.run(run, course);
+  std::optional<Sampled> weighed;
+  if (!modes.modes.empty())
+    weighed = by_importance(sampling, search, modes.modes, run("importance"), cost);
+  Sampled posterior = weighed ? *weighed : by_chains(sampling, modes.modes, run("chains"), cost);
   posterior.solver = solver;
   posterior.modes = std::move(modes);
   posterior.inner_particles = Index(top.particles);
@@ -72,8 +145,6 @@ ODEVAR_ENTRY Sampled sample_by_particles(const Sampling& sampling, const SolverR
 ODEVAR_ENTRY Halving halve_step(const Sampling& sampling, const SolverRequest& solver,
                                 int particles, const Sets& all) {
   constexpr double kWork = 5e9, kLeastDraws = 48, kMostDraws = 256;
-  constexpr double kMostShift = 0.8;  // which puts 12% outside a 95% interval
-  constexpr double kSure = 3.3, kMostFailed = 0.02;
   const Plan plan(sampling.problem, solver.solver(), NoiseParticles{particles});
   const RandomPlan random(plan);
   const Points first = one_of(all.points(), 0);
@@ -89,7 +160,8 @@ ODEVAR_ENTRY Halving halve_step(const Sampling& sampling, const SolverRequest& s
   });
   Halving found;
   const double share = double(lost.size()) / double(draws.count);
-  if (!lost.empty()) found.failures = {share, share > kMostFailed, own.failures[lost[0]]};
+  if (!lost.empty())
+    found.failures = {share, share > NearbyFailures::kMostShare, own.failures[lost[0]]};
   const auto needs_steps = [](const RandomCourse& course) { return course.needs_steps(); };
   if (std::none_of(random.courses.begin(), random.courses.end(), needs_steps)) return found;
   std::vector<double> gaps(draws.count);
@@ -97,16 +169,10 @@ ODEVAR_ENTRY Halving halve_step(const Sampling& sampling, const SolverRequest& s
   // The error is of first order, so a step of 0 moves twice as far as half the step does.
   for (Index i = 0; i < draws.count; ++i) gaps[i] = 2 * (own.log_likelihood[i] - gaps[i]);
   found.shifts = shifts_by(gaps, draws, sampling.problem.parameters);
-  gaps = select(gaps, those(draws.count, [&](Index i) { return std::isfinite(gaps[i]); }));
-  const Eigen::Map<const Eigen::ArrayXd> finite(gaps.data(), Index(gaps.size()));
-  if (finite.size() < 2) return found;
-  const double error = std::sqrt((finite - finite.mean()).square().mean() / double(finite.size()));
-  const auto worst = std::max_element(found.shifts.begin(), found.shifts.end(),
-                                      [](double a, double b) { return std::abs(a) < std::abs(b); });
-  if (std::abs(*worst) < std::max(kMostShift, kSure * error)) return found;
-  found.culprit = worst - found.shifts.begin();
+  if ((found.culprit = surely_misplaced(found.shifts, gaps)) < 0) return found;
   const double step = RandomRun(random, first).longest_steps[0];
-  found.sufficient_step = round_down(step * kNegligibleShift / std::abs(*worst));
+  found.sufficient_step =
+      round_down(step * kNegligibleShift / std::abs(found.shifts[found.culprit]));
   return found;
 }
 

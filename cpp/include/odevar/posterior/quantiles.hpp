@@ -27,7 +27,7 @@ double invert_tail(double log_level, bool upper, double u, LogTail log_tail, Log
 }
 
 inline double log_sum(double a, double b) {
-  return std::max(a, b) + std::log1p(std::exp(-std::abs(a - b)));
+  return a == -kInfinity ? b : std::max(a, b) + std::log1p(std::exp(-std::abs(a - b)));
 }
 
 inline double cut_normal_quantile(double z, double from, double to) {

@@ -13,18 +13,18 @@ from odevar.engine.diagnostics.sampler_checks import (
     check_priors,
 )
 from odevar.engine.diagnostics.solver_effect import check_solver
+from odevar.engine.engine import Engine
 from odevar.engine.failures import distant_start, forgotten_start
 from odevar.engine.fitter import NO_CHAOS, Chaos
 from odevar.engine.samplers.sampling import Examined
 
 
 def diagnose(
-    problem: Problem, examined: Examined, error: ErrorModel, chaos: Chaos = NO_CHAOS
+    problem: Problem, engine: Engine, examined: Examined, error: ErrorModel, chaos: Chaos = NO_CHAOS
 ) -> dict[str, Any]:
     names, posterior, checks = list(problem.priors), examined.posterior, examined.checks
-    highest = float(posterior.log_likelihood.max())
     findings: list[Findings] = [
-        ({}, check_approximation(problem, error, posterior.sets, highest)),
+        ({}, check_approximation(problem, engine, error, posterior.sets, posterior.log_likelihood)),
         check_solver(names, posterior.solver, checks.effect),
         check_mixing(names, posterior, checks.mixing),
         check_failures(problem, posterior, checks.failures),

@@ -26,16 +26,16 @@ def check_optimum(optimum: OptimumRecord, threads: int) -> list[str]:
     examination(optimum, threads)
     engine, best = Engine(optimum.problem.spec, threads), np.array([[*optimum.params.values()]]).T
     x, _ = engine.trajectories(best, uncapped_solver(optimum), optimum.error.spec())
-    forecasts, doubts = engine.forecasts(best, x), []
-    if unsuited := check_approximation(
-        optimum.problem, optimum.error, best, optimum.log_likelihood
-    ):
-        return unsuited
+    forecasts = engine.forecasts(best, x)
+    doubts = check_approximation(
+        optimum.problem, engine, optimum.error, best, np.array([optimum.log_likelihood])
+    )
     if levels := _vanished_noise(optimum, forecasts):
         return [
+            *doubts,
             f"The model passes through the data, so the noise ({listed(levels)}) has fallen to the "
             "size of the solver's error. The estimates may be right, but the likelihood, standard "
-            "errors and profiles mean nothing. Give the noise a value, or a lower bound."
+            "errors and profiles mean nothing. Give the noise a value, or a lower bound.",
         ]
     if len(optimum.starts) > 1 and confirmations(optimum) == 1:
         doubts.append(

@@ -53,9 +53,9 @@ def profiles(optimum: OptimumRecord, names: Sequence[str], threads: int) -> list
 def plausible_sets(optimum: OptimumRecord, threads: int) -> tuple[Floats, bool]:
     """As (sets, unknowns), and whether the sampler settled."""
     if optimum._plausible is None and needs_particles(
-        engine := Engine(optimum.problem.spec, threads), optimum.error
+        Engine(optimum.problem.spec, threads), optimum.error
     ):
-        optimum._plausible = draws_by_curvature(optimum, engine), True
+        optimum._plausible = draws_by_curvature(optimum), True
     if optimum._plausible is None:
         explorer = _Explorer(optimum, threads, is_rough=True)
         optimum._plausible = explorer.draw(examination(optimum, threads).modes)

@@ -12,11 +12,12 @@ from odevar.definition import NoError, Problem
 from odevar.definition.population import has_random_effects
 from odevar.engine.engine import Engine
 from odevar.engine.failures import describe_failure, distant_start
-from odevar.engine.fitter import PARTICLE_UNIT, Fitter
+from odevar.engine.fitter import PARTICLE_UNIT
 from odevar.engine.optimiser.record import Examination, Mode, OptimumRecord, ProfileRecord
-from odevar.engine.randomness import particles_spec, random_solver
+from odevar.engine.randomness import draws_about, particles_spec, random_solver
 from odevar.engine.samplers.sampling import Sampling
 from odevar.engine.surroundings import PLAUSIBLE_FALL
+from odevar.engine.unknowns import Priors
 from odevar.exceptions import InputError, NoSurvivorsError
 
 _USUAL_STARTS = 8
@@ -88,24 +89,21 @@ def profile_by_particles(optimum: OptimumRecord, engine: Engine, name: str) -> P
             f"{name!r} is a named quantity, which has no profile under random dynamics that need "
             "particles. Make it an unknown, or call ov.fit."
         )
-    fitter, best = _around(optimum, engine)
-    sets, heights, log_likelihoods = fitter.noisy_profile(
-        optimum.solver, optimum.objective == "posterior", best, names.index(name)
+    sampling = Sampling(optimum.problem, engine, PARTICLE_UNIT, optimum.seed, lambda share: None)
+    sets, heights, log_likelihoods = sampling.fitter(NoError()).noisy_profile(
+        optimum.solver, optimum.objective == "posterior", _best_of(optimum), names.index(name)
     )
     params = dict(zip(names, sets, strict=True))
     return ProfileRecord(name, params[name], log_likelihoods, heights.max() - heights, params)
 
 
-def draws_by_curvature(optimum: OptimumRecord, engine: Engine) -> Floats:
+def draws_by_curvature(optimum: OptimumRecord) -> Floats:
     """As (sets, unknowns)."""
-    fitter, best = _around(optimum, engine)
-    return fitter.noisy_draws(best).T
+    return draws_about(_best_of(optimum), Priors(optimum.problem.priors.values()), optimum.seed).T
 
 
-def _around(optimum: OptimumRecord, engine: Engine) -> tuple[Fitter, tuple[Any, ...]]:
-    sampling = Sampling(optimum.problem, engine, PARTICLE_UNIT, optimum.seed, lambda share: None)
-    best = [*optimum.params.values()], [*optimum.sd.values()], optimum.correlation
-    return sampling.fitter(NoError()), best
+def _best_of(optimum: OptimumRecord) -> tuple[Any, ...]:
+    return [*optimum.params.values()], [*optimum.sd.values()], optimum.correlation
 
 
 def _doubts(problem: Problem, found: dict[str, Any]) -> list[str]:

@@ -106,7 +106,10 @@ def run_fit(
                 raise
             raise type(failure)(f"The fit could not finish. {causes[0]}") from failure
         examined = sampling.examine(posterior, error, kept).in_values(anchoring)
-        posterior, diagnostics = examined.posterior, diagnose(problem, examined, error, chaos)
+        posterior, diagnostics = (
+            examined.posterior,
+            diagnose(problem, engine, examined, error, chaos),
+        )
         if sampling.former[0].size:
             diagnostics["is_from_an_earlier_release"] = True
     for message in diagnostics["warnings"][len(early + sure) :]:
