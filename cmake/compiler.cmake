@@ -79,7 +79,7 @@ function(odevar_add_core isa)
   target_compile_definitions(odevar-core-${isa} PUBLIC ODEVAR_COMPILED)
   # The optimiser spends its time in the solver, and has the most code.
   set_source_files_properties("${PROJECT_SOURCE_DIR}/cpp/parts/optimize.cpp" PROPERTIES
-                              COMPILE_OPTIONS "$<$<NOT:$<CONFIG:Debug>>:-O1;-finline-small-functions>")
+                              COMPILE_OPTIONS "$<$<NOT:$<CONFIG:Debug>>:-O1;$<$<CXX_COMPILER_ID:GNU>:-finline-small-functions>>")
   set_target_properties(odevar-core-${isa} PROPERTIES POSITION_INDEPENDENT_CODE ON)
 endfunction()
 

@@ -17,6 +17,8 @@
 #endif
 #include <immintrin.h>
 #pragma GCC diagnostic pop
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 #define ODEVAR_INLINE inline __attribute__((always_inline))
@@ -131,8 +133,14 @@ ODEVAR_INLINE bool all(Mask mask) { return lanes_of(mask) == (1u << kPack) - 1; 
 ODEVAR_INLINE Pack abs(Pack a) { return Pack::from_bits(a.bits() & (~std::uint64_t{0} >> 1)); }
 ODEVAR_INLINE Mask is_finite(Pack a) { return abs(a) < kInfinity; }
 // A NaN in `a` is kept, and one in `b` is ignored.
+#if ODEVAR_PACK_BYTES == 32
+// Beside a constant, GCC would otherwise compare and blend.
+ODEVAR_INLINE Pack min(Pack a, Pack b) { return _mm256_min_pd(b.raw, a.raw); }
+ODEVAR_INLINE Pack max(Pack a, Pack b) { return _mm256_max_pd(b.raw, a.raw); }
+#else
 ODEVAR_INLINE Pack min(Pack a, Pack b) { return b.raw < a.raw ? b.raw : a.raw; }
 ODEVAR_INLINE Pack max(Pack a, Pack b) { return b.raw > a.raw ? b.raw : a.raw; }
+#endif
 
 // a * b + c. Spelled out, so that rounding does not depend on what the optimiser fuses.
 ODEVAR_INLINE Pack fma(Pack a, Pack b, Pack c) {
@@ -140,6 +148,8 @@ ODEVAR_INLINE Pack fma(Pack a, Pack b, Pack c) {
   return _mm512_fmadd_pd(a.raw, b.raw, c.raw);
 #elif ODEVAR_PACK_BYTES == 32
   return _mm256_fmadd_pd(a.raw, b.raw, c.raw);
+#elif defined(__aarch64__)
+  return (Doubles)vfmaq_f64((float64x2_t)c.raw, (float64x2_t)a.raw, (float64x2_t)b.raw);
 #else
   return a * b + c;
 #endif
@@ -170,6 +180,8 @@ ODEVAR_INLINE Pack sqrt(Pack a) {
   return _mm256_sqrt_pd(a.raw);
 #elif defined(__x86_64__)
   return _mm_sqrt_pd(a.raw);
+#elif defined(__aarch64__)
+  return (Doubles)vsqrtq_f64((float64x2_t)a.raw);
 #else
   return map_lanes(a, [](double x) { return std::sqrt(x); });
 #endif
@@ -180,6 +192,8 @@ ODEVAR_INLINE Pack floor(Pack a) {
   return _mm512_roundscale_pd(a.raw, _MM_FROUND_FLOOR);
 #elif ODEVAR_PACK_BYTES == 32
   return _mm256_floor_pd(a.raw);
+#elif defined(__aarch64__)
+  return (Doubles)vrndmq_f64((float64x2_t)a.raw);
 #else
   return map_lanes(a, [](double x) { return std::floor(x); });
 #endif

@@ -42,6 +42,8 @@ ODEVAR_INLINE Bits multiply_low_halves(Bits a, std::uint64_t b) {
   return (Bits)_mm256_mul_epu32((__m256i)a, _mm256_set1_epi64x(b));
 #elif defined(__x86_64__)
   return (Bits)_mm_mul_epu32((__m128i)a, _mm_set1_epi64x(b));
+#elif defined(__aarch64__)
+  return (Bits)vmull_n_u32(vmovn_u64((uint64x2_t)a), std::uint32_t(b));
 #else
   return (a & 0xffffffff) * b;
 #endif

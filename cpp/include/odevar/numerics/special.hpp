@@ -86,12 +86,13 @@ inline double log_incomplete_gamma(double a, double x, bool upper) {
   if (!(a > 0 && x >= 0 && x < kInfinity)) return kNaN;
   const bool is_upper = x > a + 1;
   const double fraction =
-      is_upper ? continued_fraction(
-                     x + 1 - a, [=](double n) { return std::pair(n * (a - n), x + 1 - a + 2 * n); })
-               : continued_fraction(a, [=](double n) {
-                   const double m = std::floor(n / 2);
-                   return std::pair((n > 2 * m ? -(a + m) : m) * x, a + n);
-                 });
+      is_upper
+          ? continued_fraction(x + 1 - a,
+                               [=](double n) { return std::array{n * (a - n), x + 1 - a + 2 * n}; })
+          : continued_fraction(a, [=](double n) {
+              const double m = std::floor(n / 2);
+              return std::array{(n > 2 * m ? -(a + m) : m) * x, a + n};
+            });
   const double value = a * std::log(x) - x - log_gamma(a) - std::log(fraction);
   return is_upper == upper ? value : std::log1p(-std::exp(value));
 }
@@ -108,7 +109,7 @@ inline double log_incomplete_beta(double a, double b, double x, double rest) {
   const double fraction = continued_fraction(1, [=](double term) {
     const double m = std::floor(term / 2);
     const double numerator = term > 2 * m ? -(a + m) * (a + b + m) : m * (b - m);
-    return std::pair(numerator * x / ((a + term - 1) * (a + term)), 1.0);
+    return std::array{numerator * x / ((a + term - 1) * (a + term)), 1.0};
   });
   const double small = std::min(a, b), large = std::max(a, b);
   const double log_beta =

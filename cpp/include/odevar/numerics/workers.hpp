@@ -34,6 +34,19 @@ class FlushSubnormals {
 
  private:
   unsigned saved_ = _mm_getcsr();
+#elif defined(__aarch64__)
+ public:
+  FlushSubnormals() {
+    asm volatile("mrs %0, fpcr" : "=r"(saved_));
+    set(saved_ | kFlushToZero);
+  }
+  ~FlushSubnormals() { set(saved_); }
+
+ private:
+  static constexpr std::uint64_t kFlushToZero = 1 << 24;
+  static void set(std::uint64_t control) { asm volatile("msr fpcr, %0" ::"r"(control) : "memory"); }
+
+  std::uint64_t saved_;
 #endif
 };
 
