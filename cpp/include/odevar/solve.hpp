@@ -13,7 +13,7 @@
 #include "odevar/solver/settings.hpp"
 
 #if ODEVAR_DEFINES(SOLVING)
-#include "odevar/solver/integrator.hpp"
+#include "odevar/solver/relay.hpp"
 #endif
 
 namespace odevar {
@@ -99,19 +99,48 @@ class Solving {
   static constexpr double kOpenRtol = 1e-10;
   static constexpr Index kOpenSteps = 500'000;
 
+  struct Block {
+    const Index* which;  // the sets in its lanes
+    Index used;
+    Fault* faults;
+  };
+
   // Returns the sets that ran out of steps.
   std::vector<Index> solve_with(const Solver& solver, const std::vector<Index>& which,
                                 Workers& workers) {
     const StepNeeds needs;
     const TimeGrid grid(model_, times_, solver, needs);
-    // A large model's block must stay in the cache.
-    const Index count = Index(which.size()), width = model_.states() <= 40 ? kTile : 2 * kPack;
+    // Wide blocks share the cost of a step's short loops, but a block must stay in the cache.
+    const int states = model_.states();
+    const Index count = Index(which.size()), threads = workers.threads();
+    const Index width = states <= 4 && count >= 2 * kTile * threads ? 2 * kTile
+                        : states <= 40                              ? kTile
+                                                                    : 2 * kPack;
+    const Index most_relayed = Relay::can_solve(model_, grid, solver)
+                                   ? Relay::most_sets(Relay::numbers_held(grid, states))
+                                   : 0;
     std::vector<Fault> faults(count);
-    PerThread<Integrator> integrators(workers);
-    workers.for_each(divide_up(count, width), [&](Index block, int thread) {
-      const Index first = block * width;
-      solve_block(integrators.get(thread, model_, grid, solver, needs), grid, &which[first],
-                  std::min(width, count - first), &faults[first]);
+    std::atomic<Index> taken{0};
+    // Each thread begins with plain blocks, and turns to a relay if their lanes wait too much. A
+    // set's path is the same either way.
+    workers.for_each(std::min(threads, divide_up(count, width)), [&](Index, int) {
+      Integrator integrator(model_, grid, solver, needs);
+      std::optional<Relay> relay;
+      LaneUse use;
+      for (Index rows = 0;; Workers::check_for_stop()) {
+        const Index share = std::min(divide_up(count - taken, threads), most_relayed);
+        const bool relays = share > width && Relay::would_pay(use, rows);
+        const Index size = relays ? share : width, first = taken.fetch_add(size);
+        if (first >= count) return;
+        const Block block{&which[first], std::min(size, count - first), &faults[first]};
+        if (relays) {
+          solve_block(relay ? *relay : relay.emplace(model_, grid, solver, needs, width), block);
+        } else {
+          solve_block(integrator, grid, block);
+          use += integrator.lane_use();
+          rows += block.used * Index(times_.size());
+        }
+      }
     });
     std::vector<Index> capped;
     for (Index i = 0; i < count; ++i) {
@@ -120,30 +149,49 @@ class Solving {
     return capped;
   }
 
-  void solve_block(Integrator& integrator, const TimeGrid& grid, const Index* which, Index used,
-                   Fault* faults) {
-    const Index rows = Index(times_.size()), states = model_.states();
-    Rows parameters(Index(sets_[0].size()), packs_for(used));
-    for (Index lane = 0; lane < parameters.packs() * kPack; ++lane) {
-      const std::vector<double>& set = sets_[which[std::min(lane, used - 1)]];
-      for (Index k = 0; k < parameters.count(); ++k) parameters.at(k, lane) = set[k];
-    }
-    for (Index lane = 0; lane < used; ++lane) found_[which[lane]].values_.resize(rows * states);
+  void solve_block(Integrator& integrator, const TimeGrid& grid, const Block& block) {
+    const Rows parameters = begin(block);
     StepListener no_listener;
     do {
       integrator.bind(parameters);
       integrator.start();
-      for (Index row = 0; row < rows; ++row) {
+      for (Index row = 0; row < Index(times_.size()); ++row) {
         integrator.advance(grid.legs[row], no_listener);
-        const Rows& x = integrator.state_at(grid.legs[row]);
-        for (Index lane = 0; lane < used; ++lane) {
-          double* values = &found_[which[lane]].values_[row * states];
-          for (Index i = 0; i < states; ++i) values[i] = x.at(i, lane);
-        }
+        record(block, row, integrator.state_at(grid.legs[row]));
       }
     } while (integrator.asks_to_repeat());
-    for (Index lane = 0; lane < used; ++lane)
-      conclude(found_[which[lane]], faults[lane] = integrator.progress().fault(lane));
+    end(block, integrator.progress());
+  }
+
+  void solve_block(Relay& relay, const Block& block) {
+    const Rows parameters = begin(block);
+    const Index rows = Index(times_.size());
+    relay.bind(parameters);
+    for (Index row = 0; row < rows; ++row) record(block, row, relay.reach(row).x);
+    end(block, relay.reach(rows - 1));
+  }
+
+  // Makes room for the paths, and returns the parameters.
+  Rows begin(const Block& block) {
+    Rows parameters(Index(sets_[0].size()), packs_for(block.used));
+    for (Index lane = 0; lane < parameters.packs() * kPack; ++lane) {
+      const Index set = block.which[std::min(lane, block.used - 1)];
+      for (Index k = 0; k < parameters.count(); ++k) parameters.at(k, lane) = sets_[set][k];
+      found_[set].values_.resize(times_.size() * model_.states());
+    }
+    return parameters;
+  }
+
+  void record(const Block& block, Index row, const Rows& x) {
+    for (Index lane = 0; lane < block.used; ++lane) {
+      double* values = &found_[block.which[lane]].values_[row * x.count()];
+      for (Index i = 0; i < x.count(); ++i) values[i] = x.at(i, lane);
+    }
+  }
+
+  void end(const Block& block, const Progress& reached) {
+    for (Index lane = 0; lane < block.used; ++lane)
+      conclude(found_[block.which[lane]], block.faults[lane] = reached.fault(lane));
   }
 
   void conclude(Trajectory& path, Fault fault) const {

@@ -25,9 +25,8 @@ ODEVAR_BEGIN_COLD
 #include "odevar/model/anatomy.hpp"
 #include "odevar/model/make_tape.hpp"
 #include "odevar/solver/elimination.hpp"
-#include "odevar/solver/known_switches.hpp"
 ODEVAR_END_LEVEL
 
 ODEVAR_BEGIN_HOT
-#include "odevar/solver/integrator.hpp"
+#include "odevar/solver/relay.hpp"
 ODEVAR_END_LEVEL

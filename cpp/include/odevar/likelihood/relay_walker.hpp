@@ -15,14 +15,14 @@ class RelayWalker {
     for (std::size_t i = 0; i < plan.grids.size(); ++i) {
       const TimeGrid& grid = plan.grids[i];
       if (!Relay::can_solve(plan.problem.experiments[i].model, grid, plan.solver)) return 0;
-      per_set += double(grid.legs.size() + 4) * plan.problem.states() + kScratchRows;
+      per_set += Relay::numbers_held(grid, plan.problem.states());
     }
-    return Index(std::min(kMostNumbers / per_set, kMostSets)) / kTile * kTile;
+    return Relay::most_sets(per_set);
   }
 
   // Whether `sets` that made this use of plain blocks would have been quicker in a relay.
   static bool would_pay(const Plan& plan, const LaneUse& use, Index sets) {
-    return kStepCost * use.useful + kRowCost * double(sets * plan.problem.rows()) < use.spent;
+    return Relay::would_pay(use, sets * plan.problem.rows());
   }
 
   RelayWalker(const Plan& plan, Index experiment)
@@ -62,11 +62,6 @@ class RelayWalker {
   }
 
  private:
-  // Lanes fall idle only at a block's end, so blocks are long, as far as a thread's memory allows.
-  static constexpr double kMostSets = 4096, kMostNumbers = 2e6, kScratchRows = 64;
-  // In steps of a plain block: directing lanes one by one has its price.
-  static constexpr double kStepCost = 1.3, kRowCost = 0.8;
-
   const Observations& observations_;
   const TimeGrid& grid_;
   std::unique_ptr<Relay> relay_;  // its parts refer to each other, and a walker may be moved

@@ -9,34 +9,38 @@ namespace odevar {
 
 ODEVAR_INLINE Mask no_lane() { return Pack(0.0) < 0.0; }
 ODEVAR_INLINE Mask every_lane() { return !no_lane(); }
-inline Mask only_lane(Index lane) {
-  Pack marks = 0.0;
-  marks.raw[lane % kPack] = 1;
-  return marks > 0.0;
+ODEVAR_INLINE Mask only_lane(Index lane) {
+  return Pack(convert_lanes<Doubles>(lane_numbers())) == double(std::size_t(lane) % kPack);
 }
 
 class Lanes {
  public:
   void assign(Index packs, Mask mask) { masks_.assign(packs, mask); }
+  void clear() { std::fill(masks_.begin(), masks_.end(), no_lane()); }
   Index packs() const { return static_cast<Index>(masks_.size()); }
   Mask& operator[](Index pack) { return masks_[pack]; }
   Mask operator[](Index pack) const { return masks_[pack]; }
   const Mask* data() const { return masks_.data(); }
 
-  bool has(Index lane) const { return lanes_of(masks_[lane / kPack]) >> (lane % kPack) & 1; }
-  void add(Index lane) { masks_[lane / kPack] = masks_[lane / kPack] | only_lane(lane); }
+  // Those that each step calls are inlined by force: see compiling/levels.hpp.
+  ODEVAR_INLINE bool has(Index lane) const {
+    return lanes_of(masks_[lane / kPack]) >> (lane % kPack) & 1;
+  }
+  ODEVAR_INLINE void add(Index lane) {
+    masks_[lane / kPack] = masks_[lane / kPack] | only_lane(lane);
+  }
   void remove(const Lanes& others) {
     for (Index p = 0; p < packs(); ++p) masks_[p] = masks_[p] & !others[p];
   }
-  Index count() const {
+  ODEVAR_INLINE Index count() const {
     Index found = 0;
     for (Mask mask : masks_) found += __builtin_popcount(lanes_of(mask));
     return found;
   }
-  bool any() const {
-    unsigned found = 0;
-    for (Mask mask : masks_) found |= lanes_of(mask);
-    return found != 0;
+  ODEVAR_INLINE bool any() const {
+    Mask found = no_lane();
+    for (Mask mask : masks_) found = found | mask;
+    return odevar::any(found);
   }
 
   // Takes the lanes of choose(pack), and tells whether there are any.
@@ -49,10 +53,14 @@ class Lanes {
   }
 
   template <class Visit>
-  void for_each(Visit visit) const {
-    for (Index p = 0; p < packs(); ++p) {
-      for (unsigned left = lanes_of(masks_[p]); left != 0; left &= left - 1)
-        visit(p * kPack + __builtin_ctz(left));
+  ODEVAR_INLINE void for_each(Visit visit) const {
+    // A word of lanes at a time, since the end of each inner loop is mispredicted.
+    constexpr Index kWordPacks = 64 / kPack;
+    for (Index first = 0; first < packs(); first += kWordPacks) {
+      std::uint64_t left = 0;
+      for (Index p = std::min(first + kWordPacks, packs()); p-- > first;)
+        left = left << kPack | lanes_of(masks_[p]);
+      for (; left != 0; left &= left - 1) visit(first * kPack + __builtin_ctzll(left));
     }
   }
 

@@ -88,6 +88,7 @@ class LaneSolver {
 
   // The state has jumped, so the next step starts small.
   void disturb() { disturbed_.assign(now_.packs(), every_lane()); }
+  void disturb(Index lane) { disturbed_.add(lane); }
   void disturb(const Lanes& lanes) {
     for (Index p = 0; p < now_.packs(); ++p) disturbed_[p] = disturbed_[p] | lanes[p];
   }
@@ -242,7 +243,7 @@ class LaneSolver {
   void arrive(StepListener& listener) {
     const bool is_eventful = events || dynamics.has_switches();
     for (Index p = 0; p < now_.packs(); ++p) {
-      const auto set = [&](Rows& row, Pack value) {
+      const auto set = [&](Rows& row, Pack value) __attribute__((always_inline)) {
         row[0][p] = where(arrived_[p], value, row[0][p]);
       };
       set(now_.elapsed, 0.0);

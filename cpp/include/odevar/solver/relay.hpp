@@ -17,6 +17,20 @@ class Relay {
            !grid.legs.back().settles && !model.has_cycles();
   }
 
+  // Whether plain blocks that made this use of their lanes, for so many rows of all their sets
+  // together, would have been quicker in a relay.
+  static bool would_pay(const LaneUse& use, Index rows) {
+    return kStepCost * use.useful + kRowCost * double(rows) < use.spent;
+  }
+
+  // What a relay holds for each set, and how many sets it may then be given at once.
+  static double numbers_held(const TimeGrid& grid, int states) {
+    return double(grid.legs.size() + 4) * states + kScratchRows;
+  }
+  static Index most_sets(double numbers_held) {
+    return Index(std::min(kMostNumbers / numbers_held, kMostSets)) / kTile * kTile;
+  }
+
   Relay(const Model& model, const TimeGrid& grid, const Solver& solver, const StepNeeds& needs,
         Index lanes);
 
@@ -34,7 +48,8 @@ class Relay {
   // The states and faults of all sets at the end of a leg.
   const Progress& reach(Index leg) {
     if (!std::exchange(is_solved_, true)) solve();
-    std::copy_n(paths_[leg * all_.states()], all_.x.size(), all_.x.data());
+    for (Index i = 0; i < all_.states(); ++i)
+      std::copy_n(paths_[leg * all_.states() + i], all_.packs(), all_.x[i]);
     for (Index p = 0; p < all_.packs(); ++p)
       all_.faults[0][p] = where(all_finite(all_.x, p), 0.0, faults_[0][p]);
     return all_;
@@ -47,6 +62,11 @@ class Relay {
   void share_equilibria(Equilibria& equilibria) { starter_.share_equilibria(equilibria); }
 
  private:
+  // Lanes fall idle at a batch's end, so batches are long, as far as a thread's memory allows.
+  static constexpr double kMostSets = 4096, kMostNumbers = 2e6, kScratchRows = 64;
+  // In steps of a plain block: directing lanes one by one has its price.
+  static constexpr double kStepCost = 1.2, kRowCost = 1;
+
   struct Runner {
     Index set = -1, span = 0, leg = 0;  // the next span to cross, and the next leg to record
   };
@@ -90,36 +110,38 @@ class Relay {
     solver_.bind(parameters_);
     solver_.start(false);
     solver_.use(pace_);
-    now_.alive.assign(packs, no_lane());
-    waiting_.assign(packs, every_lane());
-    busy_.assign(packs, no_lane());
+    for (Lanes* lanes : {&now_.alive, &busy_, &waiting_, &entering_, &jumping_})
+      lanes->assign(packs, no_lane());
+    any_jumping_ = false;
+    free_.resize(packs * kPack);
+    std::iota(free_.begin(), free_.end(), 0);
     runners_.assign(packs * kPack, {});
     next_set_ = 0;
   }
 
-  // Takes each waiting lane to the start of its next span, in its own set or a new one.
+  // Takes each waiting lane to the start of its next span, if it has one.
   void direct_lanes(StepListener& nobody) {
-    const Index packs = now_.packs();
-    for (Lanes* lanes : {&entering_, &disturbed_}) lanes->assign(packs, no_lane());
-    do {
-      for (Lanes* lanes : {&fresh_, &jumping_}) lanes->assign(packs, no_lane());
+    entering_.clear();
+    for (;;) {
       waiting_.for_each([&](Index lane) { direct(lane); });
-      if (fresh_.any()) solver_.replace(fresh_);
-      if (jumping_.any()) jump();
-    } while (waiting_.choose(packs, [&](Index p) { return fresh_[p] | jumping_[p]; }));
+      if (!std::exchange(any_jumping_, false)) break;
+      jump();
+      std::swap(waiting_, jumping_);
+      jumping_.clear();
+    }
     pace_.adaptive->control.allow_for_stop(entering_);
-    solver_.disturb(disturbed_);
     solver_.enter(entering_, nobody);
   }
 
   void direct(Index lane) {
     Runner& runner = runners_[lane];
-    if (!now_.alive.has(lane) || !record_legs(lane, runner)) return hand_over(lane, runner);
+    if (!now_.alive.has(lane) || !record_legs(lane, runner)) return retire(lane, runner);
     const Index i = runner.span++;
     const Span& span = grid_.spans[i];
     now_.t.at(0, lane) = span.begin;
     if (span.jump >= 0 || (i > 0 && span.earliest != grid_.spans[i - 1].earliest))
-      disturbed_.add(lane);
+      solver_.disturb(lane);
+    any_jumping_ |= span.jump >= 0;
     (span.jump >= 0 ? jumping_ : entering_).add(lane);
     solver_.set_window(lane, {span.end, span.earliest, span.latest});
   }
@@ -134,27 +156,31 @@ class Relay {
     return runner.leg < legs;
   }
 
-  // Ends the lane's solve, if it has one, and begins the next. See Troughs for the repeats.
-  void hand_over(Index lane, Runner& runner) {
-    const Index p = lane / kPack;
-    const Mask alone = only_lane(lane);
+  // Gives each free lane its next set, if any is left. See Troughs for the repeats.
+  void refill() {
     Troughs& troughs = pace_.adaptive->troughs;
-    const bool repeats = runner.set >= 0 && troughs.regrown().has(lane);
-    if (runner.set >= 0) record_outcome(lane, runner);
-    runner = {repeats ? runner.set : take_set()};
-    troughs.deep[p] = repeats ? troughs.deep[p] | alone : troughs.deep[p] & !alone;
-    if (runner.set < 0) {
-      busy_[p] = busy_[p] & !alone;
-      return now_.abandon(p, alone);
+    fresh_.assign(now_.packs(), no_lane());
+    for (const Index lane : free_) {
+      Runner& runner = runners_[lane];
+      const bool repeats = runner.set >= 0 && troughs.regrown().has(lane);
+      runner = {repeats ? runner.set : take_set()};
+      Mask& deep = troughs.deep[lane / kPack];
+      deep = repeats ? deep | only_lane(lane) : deep & !only_lane(lane);
+      if (runner.set < 0) continue;
+      for (Index k = 0; k < sets_->count(); ++k) parameters_.at(k, lane) = sets_->at(k, runner.set);
+      for (Index i = 0; i < now_.states(); ++i) now_.x.at(i, lane) = starts_.at(i, runner.set);
+      now_.t.at(0, lane) = model_.t0;
+      now_.faults.at(0, lane) = 0;
+      for (Lanes* lanes : {&now_.alive, &busy_, &fresh_, &waiting_}) lanes->add(lane);
     }
-    for (Index k = 0; k < sets_->count(); ++k) parameters_.at(k, lane) = sets_->at(k, runner.set);
-    for (Index i = 0; i < now_.states(); ++i) now_.x.at(i, lane) = starts_.at(i, runner.set);
-    now_.t.at(0, lane) = model_.t0;
-    now_.faults.at(0, lane) = 0;
-    for (Lanes* lanes : {&now_.alive, &busy_, &fresh_}) lanes->add(lane);
+    free_.clear();
+    if (fresh_.any()) solver_.replace(fresh_);
   }
 
-  void record_outcome(Index lane, const Runner& runner) {
+  void retire(Index lane, const Runner& runner) {
+    now_.abandon(lane / kPack, only_lane(lane));
+    busy_[lane / kPack] = busy_[lane / kPack] & !only_lane(lane);
+    free_.push_back(lane);
     steps_.at(0, runner.set) = pace_.adaptive->control.attempts.at(0, lane);
     faults_.at(0, runner.set) = now_.faults.at(0, lane);
     all_.fault_times.at(0, runner.set) = now_.fault_times.at(0, lane);
@@ -209,7 +235,9 @@ class Relay {
   Rows parameters_;
   std::vector<Runner> runners_;
   std::map<const Function*, FunctionBlock> jumps_;
-  Lanes busy_, waiting_, fresh_, entering_, disturbed_, jumping_, left_, alike_;
+  Lanes busy_, waiting_, fresh_, entering_, jumping_, left_, alike_;
+  std::vector<Index> free_;
+  bool any_jumping_ = false;
 };
 
 #if ODEVAR_DEFINES(SOLVING)
@@ -226,18 +254,28 @@ ODEVAR_ENTRY Relay::Relay(const Model& model, const TimeGrid& grid, const Solver
 }
 
 ODEVAR_ENTRY void Relay::solve() {
-  paths_.reshape(Index(grid_.legs.size()) * all_.states(), all_.packs());
+  // Rows whose length is a power of two would compete for one set of the cache.
+  paths_.reshape(Index(grid_.legs.size()) * all_.states(), all_.packs() + packs_for(8));
   paths_.fill(kNaN);
   find_starts();
   set_up_lanes();
   StepListener nobody;
-  do {
-    if (waiting_.any()) direct_lanes(nobody);
-    solver_.step(nobody);
-    waiting_.choose(now_.packs(), [&](Index p) {
+  // New sets cost the block about a step, however few they are. So free lanes wait for others
+  // until they have lost as much.
+  std::size_t lost_steps = 0;
+  for (bool any_busy = false; any_busy || !free_.empty();) {
+    bool any_waiting = waiting_.choose(now_.packs(), [&](Index p) {
       return busy_[p] & !(now_.alive[p] & (now_.ends[0][p] > now_.elapsed[0][p]));
     });
-  } while (busy_.any());
+    if ((lost_steps += free_.size()) >= runners_.size() || !any_busy) {
+      refill();
+      lost_steps = 0;
+      any_waiting = true;
+    }
+    if (any_waiting) direct_lanes(nobody);
+    solver_.step(nobody);
+    any_busy = busy_.any();
+  }
 }
 #endif
 

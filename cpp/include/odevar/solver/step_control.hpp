@@ -131,7 +131,8 @@ class StepControl {
           where(running, where(passed, 0.0, rejections[0][p] + 1.0), rejections[0][p]);
       now.accepted[p] = running & passed;
       most_growth_[0][p] = where(now.accepted[p], kMostGrowth, most_growth_[0][p]);
-      now.fail(p, running & (attempts[0][p] > limit_[0][p]), Fault::step_cap);
+      const Mask is_capped = running & (attempts[0][p] > limit_[0][p]);
+      if (any(is_capped)) now.fail(p, is_capped, Fault::step_cap);
     }
   }
 

@@ -82,7 +82,7 @@ void combine_fixed(const Term* terms, const Pack* const* stages, const Pack* bas
 
 // By comparisons, which are predicted where a jump through a table may not be.
 template <bool HasBase, class... Arguments>
-void combine_up_to_six(std::size_t count, Arguments... arguments) {
+ODEVAR_INLINE void combine_up_to_six(std::size_t count, Arguments... arguments) {
   if (count > 3) {
     if (count > 5) return combine_fixed<6, HasBase>(arguments...);
     return count > 4 ? combine_fixed<5, HasBase>(arguments...)
