@@ -56,7 +56,7 @@ test-floors: all
 define test_with
 $(BIN)/cmake -S . -B build/$(1) -G Ninja --log-level=WARNING -DODEVAR_TESTS=ON \
   -DPython_EXECUTABLE="$(abspath $(BIN))/python" -DCMAKE_COMPILE_WARNING_AS_ERROR=ON $(2)
-$(BIN)/cmake --build build/$(1) --parallel $(JOBS)
+$(BIN)/cmake --build build/$(1) --parallel $(JOBS) -- -k 0
 $(BIN)/ctest --test-dir build/$(1) --verbose --parallel $(JOBS) --exclude-regex sanitized
 endef
 
@@ -97,7 +97,7 @@ lint: $(VENV)/.development
 # All take hours. `make bench BENCHES="compare limits"` runs some. One that finds a wrong
 # answer fails the target, after the rest have run.
 BENCHES ?= gradient_cost gradient_memory likelihood_cost best_fit population_errors \
-  compare limits lanes adaptive_search release_compare petab_compare petab_posteriors \
+  compare limits standalone lanes adaptive_search release_compare petab_compare petab_posteriors \
   hard_posteriors "population race" "population scaling" \
   random_speed filter_evidence record_memory paper_pendulum occasions nonmem focei_race reading_cost
 bench: all $(VENV)/.development

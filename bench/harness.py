@@ -21,6 +21,15 @@ class ContenderError(RuntimeError):
     """A contender could not be installed, or gave no reply."""
 
 
+def cpp_program(name, instruction_set, options=()):
+    """The path of a target of bench/cpp, once CMake has brought it up to date."""
+    home, cmake = BUILD / "standalone" / instruction_set, Path(sys.executable).with_name("cmake")
+    options = [f"-DODEVAR_ISA={instruction_set}", f"-DPython_EXECUTABLE={sys.executable}", *options]
+    for command in (["-S", BENCH.parent, "-B", home, *options], ["--build", home, "-t", name]):
+        subprocess.run([cmake, *command], check=True, stdout=subprocess.DEVNULL)
+    return home / name
+
+
 def install_commands(home, requirements):
     python = home / "bin" / "python"
     uv = shutil.which("uv", path=Path(sys.executable).parent) or shutil.which("uv")

@@ -21,7 +21,7 @@ import cases
 import figures
 import odevar as ov
 import references
-from harness import BENCH, BUILD
+from harness import BENCH, cpp_program
 from odevar.native import instruction_sets
 from our_problems import filter_problem, posterior_problem
 from verdicts import Verdict
@@ -34,12 +34,7 @@ TWO_THREADS = 1.8  # the least speed-up over one
 
 @functools.cache
 def binary(instruction_set: str) -> Path:
-    home = BUILD / "limits" / instruction_set
-    cmake = Path(sys.executable).with_name("cmake")
-    options = [f"-DODEVAR_ISA={instruction_set}", f"-DPython_EXECUTABLE={sys.executable}"]
-    for command in (["-S", BENCH.parent, "-B", home, *options], ["--build", home]):
-        subprocess.run([cmake, *command], check=True, stdout=subprocess.DEVNULL)
-    return home / "odevar-bench"
+    return cpp_program("odevar-bench", instruction_set)
 
 
 def output_of(*command) -> dict:

@@ -3,33 +3,11 @@
 
 #include <string>
 
+#include "models.hpp"
 #include "odevar/error/error_model.hpp"
 #include "odevar/problem/prior.hpp"
 
 namespace odevar::bench {
-
-inline constexpr int kStates = 2;
-
-struct Pendulum {
-  static constexpr int kParameters = 1;
-
-  template <class Number>
-  ODEVAR_INLINE void operator()(Number, const Number* x, const Number* p, Number* slope) const {
-    slope[0] = x[1];
-    slope[1] = -9.81 / p[0] * sin(x[0]);
-  }
-};
-
-struct FitzHughNagumo {
-  static constexpr int kParameters = 3;
-
-  template <class Number>
-  ODEVAR_INLINE void operator()(Number, const Number* x, const Number* p, Number* slope) const {
-    const Number v = x[0], r = x[1], a = p[0], b = p[1], c = p[2];
-    slope[0] = c * (v - v * v * v * (1.0 / 3) + r);
-    slope[1] = (v - a + b * r) * (-1.0 / c);
-  }
-};
 
 // Euler steps from t = 0, observed as N(gain x, noise_sd^2 I) at every whole time of a range.
 struct Case {

@@ -1,7 +1,7 @@
 # Runs the program at BENCH as a user would.
 
 function(run_bench expected_status)
-  execute_process(COMMAND "${BENCH}" --repeats 1 ${ARGN} RESULT_VARIABLE status
+  execute_process(COMMAND ${EMULATOR} "${BENCH}" --repeats 1 ${ARGN} RESULT_VARIABLE status
                   OUTPUT_VARIABLE output ERROR_VARIABLE output)
   if(NOT status EQUAL expected_status)
     message(FATAL_ERROR "'${ARGN}' ended with ${status}: ${output}")
@@ -44,6 +44,21 @@ file(WRITE one_step.csv "0.05 0 0\n")
 run_bench(0 --problem pendulum_known --data one_step.csv --bare)
 expect_between(0.00060396 0.00060398 mean_sigma)
 
+run_bench(0 --problem pendulum_known --data one_step.csv --work smooth --shape 1e12)
+expect_between(0.0012079 0.0012080 first_sigma)
+run_bench(0 --problem pendulum_known --data start.csv --work tune --particles 32)
+expect_between(-2.33788 -2.33787 log_evidence)
+
+# The slope in L of the log likelihood of a row at t = 1, by SciPy's solver, is 0.294366.
+file(WRITE later.csv "1 0 0\n")
+run_bench(0 --problem pendulum_known --data later.csv --work gradient --particles 3)
+expect_between(0.29436 0.29438 gradient L)
+
+run_bench(0 --problem pendulum_known --data start.csv --work filter,smooth --threads 1,2)
+if(NOT output MATCHES "filter[^\n]*threads\": 1.*filter[^\n]*threads\": 2.*smooth.*smooth")
+  message(FATAL_ERROR "Each work should run on each number of threads: ${output}")
+endif()
+
 # The data come from L = 4, and determine it to about 0.1.
 run_bench(0 --problem pendulum --work optimize)
 expect_between(3.6 4.4 best L)
@@ -55,4 +70,5 @@ file(WRITE short_row.csv "1,2,3\n2,3\n")
 expect_refusal("line 2" --data short_row.csv)
 expect_refusal("--particles needs a whole number" --particles 1.5)
 expect_refusal("choose fitzhugh_nagumo" --problem lorenz)
+expect_refusal("--threads needs a whole number" --threads 1,)
 expect_refusal("unknown flag" --thread 2)
