@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from scipy import special
 
+import figures
 import harness
 import odevar as ov
 from verdicts import Verdict
@@ -35,6 +36,8 @@ def cholera(how, verdict):
     value = special.logsumexp(values) - np.log(len(values))
     print(f"By 8 new filters of 10,000 particles: {value:.2f} +- {values.std(ddof=1) / 8**0.5:.2f}")
     verdict.check(value > BEST_KNOWN - 2, f"cholera ends at {value:.1f}")
+    what = "The best fit of cholera, with random dynamics"
+    return what, f"{value:.1f}", f"the best known: about {BEST_KNOWN:.0f}"
 
 
 def measles(how, verdict):
@@ -44,6 +47,9 @@ def measles(how, verdict):
     for name in MEASLES:
         draws = result.draws[name]
         verdict.check_near(name, draws.mean(), published[name], 3 * draws.std())
+    figure = ", ".join(f"{n} {d.mean():.3g} ± {d.std():.2g}" for n, d in result.draws.items())
+    against = ", ".join(f"{published[name]:g}" for name in MEASLES)
+    return "The posterior of measles, with random dynamics", figure, f"published: {against}"
 
 
 def main():
@@ -56,8 +62,12 @@ def main():
     checkpoint = harness.BUILD / "bench" / f"{options.case}-{options.seed}.npz"
     checkpoint.parent.mkdir(parents=True, exist_ok=True)
     how = {"seed": options.seed, "threads": options.threads, "checkpoint": checkpoint}
-    cases[options.case](how, verdict)
-    print(f"{time.process_time() - start:,.0f} CPU s in this run.")
+    is_resumed = checkpoint.exists()
+    what, figure, against = cases[options.case](how, verdict)
+    seconds = time.process_time() - start
+    print(f"{seconds:,.0f} CPU s in this run.")
+    figure += "" if is_resumed else f", in {seconds / 60:.0f} CPU minutes"
+    figures.record("calibration", what, figure, against, bool(verdict.wrong))
     return verdict.status()
 
 

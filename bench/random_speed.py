@@ -10,6 +10,7 @@ import sys
 import numpy as np
 from scipy import special
 
+import figures
 import harness
 from protocol import Request
 from verdicts import Verdict, line, print_header
@@ -41,14 +42,19 @@ def main():
     harness.confine_to(1)
     print_header(["model", "filter", "millions a second", "odevar's lead", "log likelihood"])
     for case, (_, published, wanted) in CASES.items():
+        leads = {}
         for contender in CONTENDERS:
             rate, value = measure(contender, case, options)
             if contender == "odevar":
                 ours = rate
             verdict.check_near(f"{contender} on {case}", value, published, TOLERANCE[contender])
+            leads[contender] = ours / rate
             is_met = contender != "pypomp" or ours / rate >= wanted
             lead = verdict.marked(f"{ours / rate:.1f}", is_met, f"{wanted} times on {case}")
             print(line([case, contender, f"{rate / 1e6:.3g}", lead, f"{value:.1f}"]), flush=True)
+        figure = f"{leads['pypomp']:.1f} times; {leads['numba']:.1f} times"
+        what, is_miss = f"Particle-steps a second, {case}", min(leads.values()) < 1
+        figures.record("performance", what, figure, "pypomp; plain numba", is_miss)
     verdict.print_misses()
     return verdict.status()
 
