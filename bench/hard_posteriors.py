@@ -20,6 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
+import figures
 import kept
 import odevar as ov
 from verdicts import Verdict, line, print_header
@@ -116,7 +117,10 @@ def main():
     runs = [found for each in by_name.values() for found in each]
     for name, each in (by_name | {"all": runs}).items():
         print(line([name, *cells(each)]))
-    _, warned, silent = counts(runs)
+    right, warned, silent = counts(runs)
+    if options.names == USUAL and options.part.count == 1:
+        figure = f"{right} of {len(runs)} right; {warned} warn; {silent} wrong with no warning"
+        figures.record("calibration", "Hard posteriors", figure, "known answers", silent > 0)
     allowed = -(-options.runs // RUNS_PER_SILENT_MISS)
     verdict.check(silent <= allowed, f"{silent} of {len(runs)} fits are wrong with no warning")
     verdict.check(warned <= options.runs / RUNS_PER_WARNING, f"{warned} of {len(runs)} fits warn")

@@ -21,6 +21,7 @@ import sys
 import numpy as np
 from scipy import stats
 
+import figures
 import harness
 import kept
 import published
@@ -122,6 +123,12 @@ def settling_cells(case, ours, long, verdict):
     gap, distance = widest_gaps(
         f"{case.name}'s seeds", list(itertools.combinations(ours, 2)), verdict
     )
+    is_unsettled = any(map(is_doubted, ours))
+    figure = f"gap {gap:.2f}, KS {distance:.2f}, {least:,.0f} draws, {seconds:.0f} s"
+    figure += "; unsettled" if is_unsettled else "; warns" * bool(warned)
+    is_miss = is_unsettled or gap > EVIDENCE_GAP or distance > KS_DISTANCE
+    what = f"{case.name} ({case.unknowns} unknowns)"
+    figures.record("calibration", what, figure, "another seed", is_miss)
     cells = [
         marked(f"{warned} of {len(ours)}", not warned, "warnings"),
         marked(f"{least:.0f}", least >= LEAST_EFFECTIVE, "effective draws"),

@@ -17,6 +17,7 @@ void for_fields(State& state, Visit visit) {
   visit("prior_draws", state.prior_draws);
   visit("viable_draws", state.viable_draws);
   visit("history", state.history.numbers);
+  visit("past", state.past.numbers);
   visit("moments", state.moments);
   visit("stride", state.stride);
   visit("is_warm", state.is_warm);
@@ -63,6 +64,7 @@ void resume(Sampler& sampler, const py::dict& fields) {
   while (fields.contains("tuning" + std::to_string(state.kernels.size())))
     state.kernels.emplace_back();
   for_fields(state, [&](const char* name, auto& field) {
+    if (!fields.contains(name) && name == std::string("past")) return;  // it only helps to learn
     if (!fields.contains(name)) throw InputError(std::string("the saved state lacks ") + name);
     const std::vector<double> values = to_vector<double>(fields[name]);
     if constexpr (kIsScalar<decltype(field)>) {

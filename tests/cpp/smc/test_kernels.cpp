@@ -47,6 +47,32 @@ TEST("the Hamiltonian move alone fills a thin ridge evenly, from wall to wall") 
   CHECK_DISTRIBUTION(others, standard_normal_cdf);
 }
 
+TEST("a path keeps its energy in a normal distribution of the metric's shape, whatever its step") {
+  Target target{{Prior::normal(0, 2), Prior::normal(1, 3)}, {}};
+  Index solved = 0;
+  target.gradient = [&](Points x, double* values, double* slopes) {
+    std::fill_n(values, x.count, 0.0);
+    std::fill_n(slopes, 2 * x.count, 0.0);
+    solved += x.count;
+  };
+  Workers workers;
+  Particles chains(2, kTile);
+  for (Index i = 0; i < 2 * kTile; ++i) chains.free[i] = 4 * std::sin(double(i));
+  detail::Leapfrog path(target, workers);
+  const Eigen::MatrixXd root = Eigen::Vector2d(2, 3).asDiagonal();
+  path.start(chains, 1, root, 1);
+  path.set_steps(std::vector<double>(kTile, 1.3));
+  for (int step = 0; step < 3; ++step) path.advance();
+  for (const double error : path.errors) CHECK_NEAR(error, 0, 1e-10);
+  // Only a chain that is neither where it was nor at its path's end needs a new gradient.
+  chains.copy(0, path.end, 0);
+  path.remember(0);
+  chains.free[1] += 1;
+  solved = 0;
+  path.start(chains, 1, root, 2);
+  CHECK(solved == 1);
+}
+
 TEST("the slopes of every prior's map are those of differences") {
   for (const Prior& prior :
        {Prior::normal(1, 2), Prior::normal(1, 2, 0), Prior::normal(1, 2, -kInfinity, 3),

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import odevar as ov
-from hard_targets import CASES, FAMILIES, SHARED, misses, observed
+from hard_targets import CASES, FAMILIES, LARGE_FAMILIES, SHARED, misses, observed
 
 NEED_FILES = ("pinene", "second-mode")
 
@@ -36,6 +36,16 @@ def test_a_random_hard_posterior_is_right_without_a_warning(family, seed):
 @pytest.mark.parametrize("seed", [7022, 7058], ids=["both tails", "a corner"])
 def test_a_ridge_is_followed_past_where_the_particles_settle(seed):
     target = FAMILIES["ridge"](np.random.default_rng(seed))
+    assert not misses(ov.fit(target.problem, seed=seed, threads=1), target)
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [("large-mixture", 217932417), ("arms", 217932517)],
+    ids=["two outer modes", "an arm with no summit"],
+)
+def test_mass_that_every_climb_from_the_priors_passes_by_is_found(family, seed):
+    target = LARGE_FAMILIES[family](np.random.default_rng(seed))
     assert not misses(ov.fit(target.problem, seed=seed, threads=1), target)
 
 

@@ -105,7 +105,8 @@ inline Target target_about(Ascents& ascents, Ascent& ascent, const Eigen::Vector
     target.likelihood(sets, 0, values.data());
     return values;
   });
-  target.guess = approximate({mode}, {priors}, power);
+  target.guess =
+      approximate({mode}, {priors}, {power < 1 ? heated(mode, spread_of({priors}), power) : mode});
   return target;
 }
 

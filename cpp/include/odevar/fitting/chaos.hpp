@@ -34,15 +34,10 @@ inline Sets draws_about(const Mode& mode, const Priors& priors, Index count) {
 inline std::vector<Mode> modes_from(const std::vector<std::vector<double>>& peaks,
                                     const Sampling& sampling, const SolverRequest& solver,
                                     const ErrorModel& error) {
-  Modes given;
-  for (const std::vector<double>& peak : peaks) {
-    Eigen::VectorXd& at = given.modes.emplace_back().at;
-    at.resize(sampling.problem.parameters);
-    for (Index k = 0; k < at.size(); ++k) at[k] = sampling.priors.each[k].unconstrain(peak[k])[0];
-  }
-  Sampling local = sampling;
-  local.hooks = {};  // A checkpoint would take two climbs under one model for the same.
-  return ModeSearch(local, solver, error).again(given).modes;
+  std::vector<Eigen::VectorXd> hints;
+  for (const std::vector<double>& peak : peaks)
+    hints.push_back(column_of({peak.data(), sampling.problem.parameters, 1, 1}, 0));
+  return ModeSearch(sampling, solver, error).above(hints);
 }
 
 namespace detail {

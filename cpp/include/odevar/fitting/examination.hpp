@@ -60,7 +60,11 @@ ODEVAR_ENTRY Examination examine(const Sampling& sampling, const Sampled& poster
               SolverEffect::Fault::out_of_reach};
     return measure_effect(sampling, posterior, cheap, solver_is_given);
   };
-  return {mixing, check_failures(sampling, posterior, cheap), effect()};
+  // The error of a solver that the fit chose is too small to move the path.
+  const bool is_on_plain_path =
+      !solver_is_given && !traits_of(error).is_random && !traits_of(error).follows_chaos;
+  return {mixing, check_failures(sampling, posterior, is_on_plain_path ? plain_form(error) : cheap),
+          effect()};
 }
 #endif
 

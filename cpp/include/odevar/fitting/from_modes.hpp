@@ -26,32 +26,37 @@ inline std::optional<Sampled> run_near(const Modes& modes, const Sampling& sampl
   const Priors priors = sampling.priors_under(error);
   Sets typical = values_at(priors.part(0, modes.modes.empty() ? 0 : modes.modes[0].at.size()),
                            places_of(modes.modes));
-  double power = 1;
-  if (start.count > 0) {
-    typical = select(start.points(), spaced(start.count, kTile));
-    power = 0;
-  } else if (modes.modes.empty() || traits_of(error).is_random) {
-    // The climbs did not see a random likelihood, which may have its mass elsewhere.
-    typical = priors.draw(kTile, sampling.settings.seed, sampling.workers);
-    power = 0;
+  // The climbs did not see a random likelihood, which may have its mass elsewhere.
+  const bool is_guessed = start.count == 0 && !modes.modes.empty() && !traits_of(error).is_random;
+  if (!is_guessed) {
+    typical = start.count > 0 ? select(start.points(), spaced(start.count, kTile))
+                              : priors.draw(kTile, sampling.settings.seed, sampling.workers);
   }
-  const Pacer::Pace pace =
-      Pacer(sampling.problem, solver, error, sampling.workers).pace_for(typical.points(), 0, 0);
-  // Hasty cooling loses more than heat finds, so dearer posteriors grow from their modes outwards.
-  constexpr double kDearestToHeat = 3e4;
-  if (power > 0 && pace.cost < kDearestToHeat && !traits_of(error).follows_chaos) {
-    const SolverRequest capped =
-        Pacer(sampling.problem, solver, error, sampling.workers).capped(pace.step_cap);
-    power = power_to_hold(modes.modes[0], priors, sampling.settings.seed, [&](Points sets) {
-      return sampling.probe({capped}, error, sets).log_likelihood;
-    });
+  const Pacer pacer(sampling.problem, solver, error, sampling.workers);
+  const Pacer::Pace pace = pacer.pace_for(typical.points(), 0, 0);
+  std::vector<Mode> first = is_guessed ? modes.modes : std::vector<Mode>();
+  double power = 1;
+  if (is_guessed && !traits_of(error).follows_chaos) {
+    const auto log_likelihoods = [&](Points sets) {
+      return sampling.probe({pacer.capped(pace.step_cap)}, error, sets).log_likelihood;
+    };
+    // Hasty cooling loses more than heat finds, so dearer posteriors grow from their modes
+    // outwards.
+    constexpr double kDearestToHeat = 3e5;  // for a solve for each unknown
+    const std::uint64_t key = sampling.settings.seed;
+    const bool heats = pace.cost * double(priors.size()) < kDearestToHeat;
+    if (heats) power = power_to_hold(first[0], priors, key, log_likelihoods);
+    for (Mode& mode : first) {
+      if (power < 1) mode = heated(mode, spread_of(priors), power);
+      if (!heats) mode = core_of(mode, priors, key, log_likelihoods);
+    }
   }
   const Run run = sampling.run_of(
       solver, error,
       (start.count > 0 ? "on from draws " : "chains ") + std::to_string(modes.effort));
   Sampling::Course course{sampling.limits_for(run, pace.cost), sampling.target(run, pace)};
-  course.limits.is_wary = power > 0 && power < 1;
-  course.target.guess = approximate(modes.modes, priors, power);
+  course.limits.is_wary = power < 1;
+  course.target.guess = approximate(modes.modes, priors, first);
   course.start = std::move(start);
   std::optional<Sampled> posterior = sampling.run(run, course, may_go_on);
   if (!posterior) return {};

@@ -30,39 +30,53 @@ inline Mode heated(const Mode& mode, const Mode& priors, double power) {
           power * (mode.log_mass + cold.log_volume()) - cholesky.log_volume()};
 }
 
+// Whether most draws of a normal distribution stay on its mode, under a power of the likelihood.
+inline bool stays_on(const Mode& mode, double power, const Priors& priors, std::uint64_t key,
+                     const LogLikelihoods& log_likelihoods) {
+  constexpr double kQuantile = 0.75;
+  const Index d = priors.size();
+  Eigen::MatrixXd normals(d, kTile);
+  RandomStream stream(key, 0);
+  for (Index i = 0; i < normals.size(); ++i) normals(i) = i < d ? 0 : stream.normal()[0];
+  const Eigen::MatrixXd offsets = product(Cholesky(mode.covariance).root, normals);
+  std::vector<Eigen::VectorXd> points;
+  for (Index i = 0; i < kTile; ++i) points.push_back(mode.at + offsets.col(i));
+  std::vector<double> values = log_likelihoods(values_at(priors, points).points());
+  const double top = values[0];
+  // No change of shape helps against a solve that fails.
+  values.erase(std::remove(values.begin(), values.end(), -kInfinity), values.end());
+  std::sort(values.rbegin(), values.rend());
+  // Draws of a normal distribution fall by half a chi-square.
+  return values.empty() ||
+         power * (top - values[Index(kQuantile * double(values.size()))]) < double(d + 2);
+}
+
 // Chains that set out from the middle of a thin, curved ridge creep along it, and can seem settled
 // long before they reach its ends. Under a lower power of the likelihood the ridge is fat enough
 // for one normal distribution to hold it whole, and tempering from there closes in on all of it.
 // This is such a power, or 1 if the mode needs none, or none will do.
 inline double power_to_hold(const Mode& mode, const Priors& priors, std::uint64_t key,
-                            const std::function<std::vector<double>(Points)>& log_likelihood) {
-  constexpr double kCooling = 4;
-  constexpr double kLeastPower = 1e-9, kQuantile = 0.75;
+                            const LogLikelihoods& log_likelihoods) {
+  constexpr double kCooling = 4, kLeastPower = 1e-9;
   // The guess stays in the tempered density to the end, and would cut off the ridge's far tails.
   // The more sharply that turns, the more room they need, up to this.
   constexpr double kRoomForTails = 64;
-  const Index d = priors.size();
   const Mode wide = spread_of(priors);
-  Eigen::MatrixXd normals(d, kTile);
-  RandomStream stream(key, 0);
-  for (Index i = 0; i < normals.size(); ++i) normals(i) = stream.normal()[0];
-  normals.col(0).setZero();
   for (double power = 1; power >= kLeastPower; power /= kCooling) {
-    const Eigen::MatrixXd offsets =
-        product(Cholesky(heated(mode, wide, power).covariance).root, normals);
-    std::vector<Eigen::VectorXd> points;
-    for (Index i = 0; i < kTile; ++i) points.push_back(mode.at + offsets.col(i));
-    std::vector<double> values = log_likelihood(values_at(priors, points).points());
-    const double top = values[0];
-    // No power helps against a solve that fails.
-    values.erase(std::remove(values.begin(), values.end(), -kInfinity), values.end());
-    if (values.empty()) break;
-    std::sort(values.rbegin(), values.rend());
-    // Draws of a normal distribution fall by half a chi-square.
-    const double fall = power * (top - values[Index(kQuantile * double(values.size()))]);
-    if (fall < double(d + 2)) return power * std::max(power, 1 / kRoomForTails);
+    if (stays_on(heated(mode, wide, power), power, priors, key, log_likelihoods))
+      return power * std::max(power, 1 / kRoomForTails);
   }
   return 1;
+}
+
+// Draws that fall off a curved ridge go down to the nearest broad, poor fit, and few moves do not
+// bring them back. Tempering from the ridge's core only ever widens.
+inline Mode core_of(Mode mode, const Priors& priors, std::uint64_t key,
+                    const LogLikelihoods& log_likelihoods) {
+  constexpr int kMostHalvings = 12;  // of its sds
+  for (int i = 0; i < kMostHalvings && !stays_on(mode, 1, priors, key, log_likelihoods); ++i)
+    mode.covariance /= 4;
+  return mode;
 }
 
 // Each mode gets more than its estimated share, since that is rough, and heavy tails. It takes
@@ -84,18 +98,17 @@ inline std::vector<Component> components_of(const std::vector<Mode>& modes, cons
   return components;
 }
 
-// Tempering starts from the modes under this `power` of the likelihood, and from a little of the
-// priors, for mass that has no slope to climb. With 0 it starts from the priors. Null with no
-// modes.
-inline std::shared_ptr<const Guess> approximate(std::vector<Mode> modes, const Priors& priors,
-                                                double power) {
+// Tempering begins at the `first` distributions, and at a little of the priors, for mass that has
+// no slope to climb. With none it begins at the priors. Null with no modes.
+inline std::shared_ptr<const Guess> approximate(const std::vector<Mode>& modes,
+                                                const Priors& priors,
+                                                const std::vector<Mode>& first) {
   constexpr double kWeightOfPriors = 0.1;
   if (modes.empty()) return nullptr;
   const Mode wide = spread_of(priors);
   Guess guess{{{}, {}, Mixture(components_of(modes, wide))}};
-  if (power > 0) {
-    for (Mode& mode : modes) mode = power < 1 ? heated(mode, wide, power) : mode;
-    std::vector<Component> components = components_of(modes, wide);
+  if (!first.empty()) {
+    std::vector<Component> components = components_of(first, wide);
     components.emplace_back(kWeightOfPriors, wide.at, wide.covariance);
     guess.start.mixture = Mixture(std::move(components));
   }

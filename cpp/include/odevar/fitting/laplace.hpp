@@ -25,6 +25,10 @@ inline Sets values_at(const Priors& priors, const std::vector<Eigen::VectorXd>& 
   return sets;
 }
 
+namespace detail {
+using LogLikelihoods = std::function<std::vector<double>(Points)>;
+}
+
 struct Modes {
   enum Verdict {
     agreed,  // the first climbs bore out one summit, at which every unknown matters
@@ -90,8 +94,9 @@ inline Eigen::MatrixXd main_directions(Eigen::MatrixXd left, const Chart& chart)
 
 // The curvature at a summit knows nothing of a ridge's turning or a cliff nearby. This shortens
 // each main direction until one sd along it stays on the mode. The mass that is cut off may lie
-// around the bend, so it is believed up to a point.
-inline void narrow_to_fit(Mode& mode, Surface& surface) {
+// around the bend, so it is believed up to a point. False if no length will do, as where rounding
+// hides the width of a funnel's neck.
+inline bool narrow_to_fit(Mode& mode, Surface& surface) {
   constexpr double kShares[] = {1, 0.4, 0.15, 0.05, 1e-2, 1e-3, 1e-5, 1e-8, 1e-11};
   constexpr double kMostFall = 4, kMostCredit = 3;  // the last for each direction, in log mass
   Eigen::MatrixXd directions = main_directions(mode.covariance, surface.chart);
@@ -109,7 +114,7 @@ inline void narrow_to_fit(Mode& mode, Surface& surface) {
     std::vector<Index> too_long;
     for (std::size_t i = 0; i < open.size(); ++i) {
       const double better = std::max(spots[2 * i].height, spots[2 * i + 1].height);
-      if (!(better > mode.height - kMostFall) && level + 1 < std::size(kShares)) {
+      if (!(better > mode.height - kMostFall)) {
         too_long.push_back(open[i]);
         continue;
       }
@@ -119,6 +124,7 @@ inline void narrow_to_fit(Mode& mode, Surface& surface) {
     open = std::move(too_long);
   }
   mode.covariance = detail::outer(directions, directions);
+  return open.empty();
 }
 
 }  // namespace odevar

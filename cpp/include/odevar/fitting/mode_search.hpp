@@ -1,7 +1,7 @@
 // Climbs to the modes of a posterior: a few at first, and in earnest where those leave doubt.
 #pragma once
 
-#include "odevar/fitting/laplace.hpp"
+#include "odevar/fitting/line_scans.hpp"
 #include "odevar/fitting/sampling.hpp"
 #include "odevar/numerics/sorting.hpp"
 #include "odevar/optimize/search.hpp"
@@ -59,11 +59,17 @@ class ModeSearch {
   Modes again(Modes earlier) const {
     const auto climb_again = [&] {
       const std::vector<Eigen::VectorXd> hints = values_of(earlier.modes);
-      return Modes{as_modes(climbs(0, hints, cap_for(hints)))};
+      const Index cap = cap_for(hints);
+      return Modes{with_leads(climbs(0, hints, cap), cap)};
     };
     earlier.modes = remembered("again " + std::to_string(earlier.effort), climb_again).modes;
     if (earlier.modes.empty()) earlier.verdict = Modes::searched;
     return earlier;
+  }
+
+  // Only those that lie uphill of these values.
+  std::vector<Mode> above(const std::vector<Eigen::VectorXd>& hints) const {
+    return as_modes(climbs(0, hints, cap_for(hints)));
   }
 
  private:
@@ -87,7 +93,11 @@ class ModeSearch {
         summits[0].visits - Index(hints.size()) < kConfirmations)
       return found;
     // Starts from wide priors can all be swept into one basin, so a few more set out from within.
-    std::vector<Summit> all = climbs(0, far_along_ridges(found.modes[0]), step_cap);
+    std::vector<Summit> all = follow_leads(found.modes[0], step_cap);
+    if (unknowns_.size() <= kFewUnknowns) {
+      for (Summit& summit : climbs(0, far_along_ridges(found.modes[0]), step_cap))
+        all.push_back(std::move(summit));
+    }
     all.push_back(summits[0]);
     all = distinct_summits(std::move(all));
     const bool is_alone = all.size() == 1 && all[0].height <= summits[0].height + kSameHeight;
@@ -143,7 +153,7 @@ class ModeSearch {
   // In opposite pairs: one unknown moves by about its prior's width, and the others as they must.
   // Those that the data leave widest go first.
   std::vector<Eigen::VectorXd> far_along_ridges(const Mode& mode) const {
-    const Index d = unknowns_.size(), pairs = d > kFewUnknowns ? 3 : std::min<Index>(8, 2 * d);
+    const Index d = unknowns_.size(), pairs = std::min<Index>(8, 2 * d);
     const Chart chart = free_chart(unknowns_);
     Eigen::ArrayXd widths(d);
     for (Index k = 0; k < d; ++k) widths[k] = chart.axes[k].width;
@@ -174,6 +184,32 @@ class ModeSearch {
     if (unknowns_.size() == 0) return {};
     const Plan plan(sampling_.problem, pacer().capped(step_cap).solver(), error_);
     return find_modes(plan, unknowns_, {starts, sampling_.settings.seed, hints}, sampling_.workers);
+  }
+
+  std::vector<Summit> follow_leads(const Mode& mode, Index step_cap) const {
+    const SolverRequest solver = pacer().capped(std::max(step_cap, cap_for(values_of({mode}))));
+    const Plan plan(sampling_.problem, solver.solver(), error_);
+    const Chart chart = free_chart(unknowns_);
+    Likelihood likelihood(plan, sampling_.workers);
+    const std::vector<Start> starts = detail::leads_from(mode, chart, [&](Points sets) {
+      std::vector<double> values(sets.count);
+      likelihood.evaluate(sets, 0, {values.data()});
+      return values;
+    });
+    if (starts.empty()) return {};
+    Surface surface(plan, chart, sampling_.workers);
+    ClimbSettings how = ModeSettings().climb;
+    how.bar = mode.height - 2 * kNegligibleMass;
+    return climb(surface, starts, how);
+  }
+
+  // The modes of these summits, and those that the heaviest leads to.
+  std::vector<Mode> with_leads(const std::vector<Summit>& summits, Index step_cap) const {
+    const std::vector<Mode> modes = as_modes(summits);
+    std::vector<Summit> all = modes.empty() ? summits : follow_leads(modes[0], step_cap);
+    if (modes.empty() || all.empty()) return modes;
+    all.insert(all.end(), summits.begin(), summits.end());
+    return as_modes(distinct_summits(std::move(all)));
   }
 
   // The priors fill in what a hint leaves out.
@@ -229,7 +265,7 @@ class ModeSearch {
     const Index affordable = Index(std::min(kLesserModeWork / each, 256.0)) / 32 * 32;
     if (affordable > 0 && summits.size() > 1)
       add(columns(unknowns_.draw(affordable, ~seed, sampling_.workers).points()), cap);
-    Modes found{as_modes(summits), Modes::searched};
+    Modes found{with_leads(summits, cap), Modes::searched};
     if (!found.modes.empty() && !optimiser.done() && optimiser.within(kNear) < 2)
       found.verdict = Modes::doubtful;
     return found;
@@ -260,7 +296,7 @@ class ModeSearch {
     double heaviest = -kInfinity;
     for (Mode& mode : all) {
       if (mode.log_mass < heaviest - margin_) break;
-      narrow_to_fit(mode, surface);
+      if (!narrow_to_fit(mode, surface)) continue;
       heaviest = std::max(heaviest, modes.emplace_back(std::move(mode)).log_mass);
     }
     keep_heaviest(modes, margin_, kMostModes);

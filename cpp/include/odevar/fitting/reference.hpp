@@ -28,7 +28,7 @@ class Reference {
 
   // Under chaos no solution is accurate, so none `is_solved`, and the values are the posterior's.
   Reference(const Sampling& sampling, const Sampled& posterior, bool is_solved = true)
-      : part(spaced(posterior.sets.count, std::max<Index>(64, posterior.sets.count / 16))),
+      : part(spaced(posterior.sets.count, std::max<Index>(64, posterior.sets.count / 32))),
         sets(select(posterior.sets.points(), part)),
         stiff(posterior.solver.is_implicit()),
         rtol(std::clamp((posterior.solver.rtol > 0 ? posterior.solver.rtol : 1) / 30, 1e-12, 1e-5)),

@@ -75,12 +75,13 @@ struct Sampling {
   SamplerSettings limits_for(const Run& run, double cost) const {
     constexpr double kUsualDraws = 4096, kDrawsOfAChain = 8;
     constexpr double kWorkOfASweep = 2e6;
-    constexpr Index kLeastSweeps = 20, kMostSweeps = 4000;
+    constexpr Index kLeastSweeps = 20, kSweepsForEach = 320, kFewUnknowns = 12;
     const double scale = double(run.particles) / kUsualDraws;
     const double chains = scale * std::clamp(kWorkOfASweep / cost, double(kSamplerUnit),
                                              kUsualDraws / kDrawsOfAChain);
     SamplerSettings limits{run.particles, derive_key(settings.seed, Purpose::boost, 1),
-                           settings.kept_share, effort * kMostSweeps};
+                           settings.kept_share,
+                           effort * kSweepsForEach * std::max(run.unknowns, kFewUnknowns)};
     limits.most_work = double(effort) * std::max(scale, 0.25) * sampling_work(run.unknowns);
     limits.least_sweeps = effort * kLeastSweeps;
     limits.chains = std::max<Index>(Index(chains) / kSamplerUnit, 1) * kSamplerUnit;

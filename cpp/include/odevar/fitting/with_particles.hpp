@@ -101,7 +101,7 @@ inline Sampled by_chains(const Sampling& sampling, const std::vector<Mode>& mode
   course.limits.most_work = double(sampling.effort) * sampling_work(run.unknowns);
   course.target.likelihood = sampling.evaluator(run.solver, run.error);
   course.target.prepare = [cost](SamplerState&) { return cost; };
-  course.target.guess = approximate(modes, sampling.own_priors(), 1);
+  course.target.guess = approximate(modes, sampling.own_priors(), modes);
   return *sampling.run(run, course);
 }
 

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "odevar/kernels/bridge_sampling.hpp"
+#include "odevar/kernels/traces.hpp"
 #include "odevar/proposals/proposal_fit.hpp"
 
 namespace odevar::detail {
@@ -29,16 +30,15 @@ class Independence final : public Kernel {
             "the saved state is damaged");
     const Sets halves[] = {points_of(0, state), points_of(1, state)};
     const double size = double(std::min(halves[0].count, kMostMapPoints) * d_);
-    const double plain_work = 2 * size * (kEachNumber + kEachPair * double(d_)) +
-                              kEachCube * std::pow(d_, 3),
-                 map_work = kMapOverPlain * plain_work;
+    const double d = double(d_), map_work = size * (kMapEachNumber + kMapEachPair * d);
+    const double plain_work = size * (kEachNumber + kEachPair * d) + kEachCube * d * d * d;
     MapTrials trials = maps_to_try(state, tuning, map_work);
     trials.repeats = repeats_in(state);
     ChosenProposal chosen[2];
     workers_.for_each(2, [&](Index half, int) {
       const std::uint64_t key = derive_key(seed_, Purpose::mixture, 2 * state.sweeps + half);
-      chosen[half] = choose_proposal(halves[1 - half].points(), halves[half].points(),
-                                     target_.priors, trials, key);
+      chosen[half] = choose_proposal(with_tails(halves[1 - half], 1 - half, state).points(),
+                                     halves[half].points(), target_.priors, trials, key);
       fitted_[half] = std::move(chosen[half].proposal);
       guess_shares_[half] = target_.guess ? share_for_guess(fitted_[half], halves[half]) : 0;
     });
@@ -101,7 +101,8 @@ class Independence final : public Kernel {
   static constexpr double kGoodAcceptance = 0.5;  // only a nearly normal posterior gives this
   static constexpr double kClearGain = 0.3;       // of a triangular map, in mean log density
   // The work of fitting, for each number of the points.
-  static constexpr double kEachNumber = 40, kEachPair = 1, kEachCube = 10, kMapOverPlain = 25;
+  static constexpr double kEachNumber = 80, kEachPair = 0.3, kEachCube = 2;
+  static constexpr double kMapEachNumber = 2000, kMapEachPair = 50;
 
   // The present points of one half of the chains, and their earlier ones.
   Sets points_of(Index half, const SamplerState& state) const {
@@ -115,6 +116,28 @@ class Independence final : public Kernel {
             t + 1 < moments ? state.history.row(chains, t, k) : &chains.free[k * chains.count()];
         std::copy_n(row + half * size, size, points.row(k) + t * size);
       }
+    }
+    return points;
+  }
+
+  // Puts the farthest points of the half's past in place of the oldest of these.
+  Sets with_tails(Sets points, Index half, const SamplerState& state) const {
+    constexpr Index kOneIn = 32;  // too few to widen the fit much
+    const Particles& chains = state.particles;
+    const Index size = chains.count() / 2, count = size * state.past.moments(chains);
+    const auto past = [&](Index k, Index i) {
+      return state.past.row(chains, i / size, k)[half * size + i % size];
+    };
+    std::vector<double> reach(count);
+    for (Index k = 0; k < d_ && count > 0; ++k) {
+      const Bulk bulk({points.row(k), points.count, 1, 0});
+      for (Index i = 0; i < count; ++i)
+        reach[i] = std::max(reach[i], std::abs(past(k, i) - bulk.middle) / (bulk.sd + 1e-300));
+    }
+    std::vector<Index> order = those(count, [](Index) { return true; });
+    sort_stably(order, [&](Index a, Index b) { return reach[a] > reach[b]; });
+    for (Index i = 0; i < std::min(count, points.count / kOneIn); ++i) {
+      for (Index k = 0; k < d_; ++k) points.row(k)[i] = past(k, order[i]);
     }
     return points;
   }

@@ -3,6 +3,10 @@
 // A log-uniform unknown moves on its own log scale, as its share of the box, and bounces off the
 // bounds (Neal 2011). The ridges of products and ratios are straight there, and a logit bends them.
 // Every other unknown moves in its free coordinate.
+//
+// A step h kicks by tan(h / 2) and drifts by sin(h). That follows a normal distribution of the
+// metric's shape exactly, as split Hamiltonian Monte Carlo does (Shahbaba, Lan, Johnson and Neal
+// 2014), so only what is not normal limits the step.
 #pragma once
 
 #include "odevar/kernels/metric.hpp"
@@ -49,7 +53,6 @@ class Leapfrog {
  public:
   Particles end;                // where each chain has got to
   Sets position, force;         // the last is root' times the gradient
-  std::vector<double> steps;    // of each chain
   std::vector<double> errors;   // the gain in energy so far; infinite once a chain has gone astray
   std::vector<double> changes;  // the part of it that the target's own log density leaves out
 
@@ -60,12 +63,30 @@ class Leapfrog {
     }
   }
 
-  // Draws the momenta, and finds the forces at the chains.
-  void start(const Particles& chains, double temperature, Eigen::MatrixXd root, std::uint64_t key) {
+  // Once the temperature or the solver may have changed.
+  void forget() { known_ = {}; }
+
+  // This chain has moved to its path's end, where the next path will need no solve.
+  void remember(Index i) {
+    known_.copy(i, end, i);
+    for (Index k = 0; k < d_; ++k) known_slopes_.row(k)[i] = slopes_.row(k)[i];
+  }
+
+  // One for each chain, and none over a quarter turn.
+  void set_steps(const std::vector<double>& steps) {
+    kicks_ = drifts_ = steps;
+    for (double& kick : kicks_) kick = std::tan(kick / 2);
+    for (double& drift : drifts_) drift = std::sin(drift);
+  }
+
+  // Draws the momenta, and finds the forces at the chains. Returns how many were solved.
+  Index start(const Particles& chains, double temperature, const Eigen::MatrixXd& root,
+              std::uint64_t key) {
     end = chains;
     count_ = chains.count();
     temperature_ = temperature;
-    root_ = std::move(root);
+    root_ = root;
+    transposed_ = root.transpose();
     bounces_ = walled_.empty() ? Eigen::MatrixXd() : outer(root_, root_);
     position = Sets(chains.free_points());
     for (Sets* rows : {&force, &momentum_, &scratch_, &slopes_}) *rows = Sets(d_, count_);
@@ -84,15 +105,18 @@ class Leapfrog {
       }
       constrain(target_.priors, first, first + kTile, end);
     });
-    differentiate();
+    const Index solved = differentiate(those(count_, [&](Index i) { return !recall(i); }));
+    known_ = end;
+    known_slopes_ = slopes_;
     for_tiles([&](Index first) {
       find_force(first);
+      store(rest_of_energy(first), &first_rest_[first]);
       for (Index i = first; i < first + kTile; ++i) {
-        first_rest_[i] = rest_of_energy(i);
         first_energy_[i] = first_rest_[i] - target_.log_density(end, i, temperature_);
         if (!std::isfinite(first_energy_[i])) errors[i] = kInfinity;
       }
     });
+    return solved;
   }
 
   // One step. Returns how many chains took it.
@@ -101,11 +125,13 @@ class Leapfrog {
       kick(first);
       drift(first);
     });
-    const Index moving = differentiate();
+    const Index moving =
+        differentiate(those(count_, [&](Index i) { return errors[i] < kInfinity; }));
     for_tiles([&](Index first) {
       find_force(first);
       kick(first);
-      for (Index i = first; i < first + kTile; ++i) gauge(i);
+      const Tile rest = rest_of_energy(first);
+      for (Index i = 0; i < kTile; ++i) gauge(first + i, lanes(rest.data())[i]);
     });
     return moving;
   }
@@ -125,7 +151,7 @@ class Leapfrog {
     for (Index k = 0; k < d_; ++k) {
       for (Index i = first; i < first + kTile; i += kPack) {
         double* momentum = momentum_.row(k) + i;
-        fma(0.5 * Pack::load(&steps[i]), Pack::load(force.row(k) + i), Pack::load(momentum))
+        fma(Pack::load(&kicks_[i]), Pack::load(force.row(k) + i), Pack::load(momentum))
             .store(momentum);
       }
     }
@@ -133,21 +159,27 @@ class Leapfrog {
 
   void drift(Index first) {
     Sets& velocity = scratch_;
-    multiply(root_, false, rows(momentum_, first), rows(velocity, first));
-    for (Index i = first; i < first + kTile; ++i) {
-      if (errors[i] < kInfinity && !glide(i, velocity)) errors[i] = kInfinity;
-    }
+    multiply(transposed_, Half::upper, rows(momentum_, first), rows(velocity, first));
+    Tile times;  // that are left once there is no wall in the way
+    for (Index i = first; i < first + kTile; ++i)
+      lanes(times.data())[i - first] = errors[i] < kInfinity ? bounce(i, velocity) : 0;
     Buffer<Tile> x(d_);
-    for (Index k = 0; k < d_; ++k) load(position.row(k) + first, x[k]);
+    for (Index k = 0; k < d_; ++k) {
+      for_tile([&](int p) {
+        const Index at = k * count_ + first + p * kPack;
+        x[k][p] = fma(times[p], Pack::load(&velocity.values[at]), Pack::load(&position.values[at]));
+      });
+      store(x[k], position.row(k) + first);
+    }
     for (const Index k : walled_)
       for_tile([&](int p) { x[k][p] = log(x[k][p] / (1.0 - x[k][p])); });
     target_.place(x.data(), first, temperature_, end);
   }
 
-  // Goes straight from wall to wall. False if a chain is caught between them.
-  bool glide(Index i, Sets& velocity) {
-    double left = steps[i];
-    for (int bounce = 0; bounce < kMostBounces; ++bounce) {
+  // Goes straight from wall to wall, and returns the time left. A chain may be caught between them.
+  double bounce(Index i, Sets& velocity) {
+    double left = drifts_[i];
+    for (int bounces = 0; bounces < kMostBounces; ++bounces) {
       double time = left;
       Index wall = -1;
       for (const Index k : walled_) {
@@ -155,24 +187,38 @@ class Leapfrog {
         const double room = speed > 0 ? 1 - at : at;
         if (room < time * std::abs(speed)) time = room / std::abs(speed), wall = k;
       }
+      if (wall < 0) return left;
       for (Index k = 0; k < d_; ++k) position.row(k)[i] += time * velocity.row(k)[i];
-      if (wall < 0) return true;
       left -= time;
       const double push = 2 * velocity.row(wall)[i] / bounces_(wall, wall);
       for (Index k = 0; k < d_; ++k) {
         velocity.row(k)[i] -= push * bounces_(k, wall);
-        momentum_.row(k)[i] -= push * root_(wall, k);
+        momentum_.row(k)[i] -= push * transposed_(k, wall);
       }
     }
-    return false;
+    errors[i] = kInfinity;
+    return 0;
+  }
+
+  bool recall(Index i) {
+    if (known_.log_prior.empty()) return false;
+    for (Index at = i; at < d_ * count_; at += count_) {
+      if (known_.free[at] != end.free[at]) return false;
+      slopes_.values[at] = known_slopes_.values[at];
+    }
+    end.log_prior[i] = known_.log_prior[i];
+    end.log_likelihood[i] = known_.log_likelihood[i];
+    return true;
   }
 
   // Along the values, of all but the built-in priors. Returns how many chains were solved.
-  Index differentiate() {
-    const std::vector<Index> going = those(
-        count_, [&](Index i) { return errors[i] < kInfinity && std::isfinite(end.log_prior[i]); });
+  Index differentiate(const std::vector<Index>& wanted) {
+    std::vector<Index> going;
+    for (const Index i : wanted) {
+      end.log_likelihood[i] = -kInfinity;
+      if (std::isfinite(end.log_prior[i])) going.push_back(i);
+    }
     const Index count = Index(going.size());
-    std::fill(end.log_likelihood.begin(), end.log_likelihood.end(), -kInfinity);
     if (count == 0) return 0;
     const Sets sets = select(end.points(), going);
     Sets slopes(d_, count), of_prior(target_.add_external_slopes ? d_ : 0, count);
@@ -211,24 +257,25 @@ class Leapfrog {
         slope.store(&scratch_.values[at]);
       }
     }
-    multiply(root_, true, rows(scratch_, first), rows(force, first));
+    multiply(root_, Half::lower, rows(scratch_, first), rows(force, first));
   }
 
   // The kinetic energy, and the Jacobian of the walled coordinates.
-  double rest_of_energy(Index i) const {
-    constexpr double kTiny = 1e-200;
-    double energy = 0, jacobian = 1;
-    for (Index k = 0; k < d_; ++k) energy += 0.5 * momentum_.row(k)[i] * momentum_.row(k)[i];
-    for (const Index k : walled_) {
-      jacobian *= position.row(k)[i] * (1 - position.row(k)[i]);
-      if (jacobian < kTiny) energy += std::log(std::exchange(jacobian, 1));
+  Tile rest_of_energy(Index first) const {
+    Tile energy{}, row;
+    for (Index k = 0; k < d_; ++k) {
+      load(momentum_.row(k) + first, row);
+      for_tile([&](int p) { energy[p] = fma(0.5 * row[p], row[p], energy[p]); });
     }
-    return energy + std::log(jacobian);
+    for (const Index k : walled_) {
+      load(position.row(k) + first, row);
+      for (int p = 0; p < kTilePacks; ++p) energy[p] += log(row[p] * (1.0 - row[p]));
+    }
+    return energy;
   }
 
-  void gauge(Index i) {
+  void gauge(Index i, double rest) {
     if (errors[i] == kInfinity) return;
-    const double rest = rest_of_energy(i);
     changes[i] = rest - first_rest_[i];
     errors[i] = rest - target_.log_density(end, i, temperature_) - first_energy_[i];
     least_[i] = std::min(least_[i], errors[i]);
@@ -242,9 +289,11 @@ class Leapfrog {
   std::vector<Index> walled_;
   Index count_ = 0;
   double temperature_ = 1;
-  Eigen::MatrixXd root_, bounces_;
+  Eigen::MatrixXd root_, transposed_, bounces_;
   Sets momentum_, scratch_, slopes_;
-  std::vector<double> first_energy_, first_rest_, least_, most_;
+  Particles known_;  // where each chain was last differentiated
+  Sets known_slopes_;
+  std::vector<double> kicks_, drifts_, first_energy_, first_rest_, least_, most_;
 };
 
 }  // namespace odevar::detail

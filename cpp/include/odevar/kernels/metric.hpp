@@ -15,15 +15,17 @@ struct TileRows {
   double* operator[](Index row) const { return data + row * stride; }
 };
 
-// out = root in, or with `transposed` root' in.
-inline void multiply(const Eigen::MatrixXd& root, bool transposed, TileRows in, TileRows out) {
-  const Index d = root.rows();
+enum class Half { lower, upper };
+
+// out = a' in, where only this half of `a` is not zero.
+inline void multiply(const Eigen::MatrixXd& a, Half half, TileRows in, TileRows out) {
+  const Index d = a.rows();
+  Buffer<Tile> near(d);  // rows a power of two apart would evict each other from the cache
+  for (Index j = 0; j < d; ++j) load(in[j], near[j]);
   for (Index i = 0; i < d; ++i) {
     Tile sum{};
-    for (Index j = transposed ? i : 0; j < (transposed ? d : i + 1); ++j) {
-      const Pack entry = transposed ? root(j, i) : root(i, j);
-      for_tile([&](int p) { sum[p] = fma(entry, Pack::load(in[j] + p * kPack), sum[p]); });
-    }
+    for (Index j = half == Half::lower ? i : 0; j < (half == Half::lower ? d : i + 1); ++j)
+      for_tile([&](int p) { sum[p] = fma(a(j, i), near[j][p], sum[p]); });
     store(sum, out[i]);
   }
 }
@@ -46,30 +48,38 @@ inline Eigen::MatrixXd second_moment(Eigen::MatrixXd columns) {
   return outer(columns, columns) / double(columns.cols());
 }
 
-inline Eigen::MatrixXd matrix_of(Points points) {
-  Eigen::MatrixXd matrix(points.dimension, points.count);
-  for (Index i = 0; i < points.count; ++i) {
-    for (Index k = 0; k < points.dimension; ++k) matrix(k, i) = points(k, i);
+// Points of the chains' paths, with root' times the gradient at each.
+struct PathPoints {
+  std::vector<double> positions, forces;  // point after point
+
+  void add(const Sets& at, const Sets& force, Index chain) {
+    for (Index k = 0; k < at.dimension; ++k) {
+      positions.push_back(at.row(k)[chain]);
+      forces.push_back(force.row(k)[chain]);
+    }
   }
-  return matrix;
-}
+};
 
 // Goes a share `pull` of the way to the geometric mean of the points' covariance and the inverse
 // covariance of their gradients, which minimises Fisher's divergence from a normal distribution
 // (Seyboldt, Carlson and Carpenter, in nutpie). For a normal target it is exact from few points.
-// `forces` are root' times the gradients, and `stiffness` is added to the gradients' variances.
+// `stiffness` is added to the gradients' variances.
 // The scale is such that forces are of size 1, so a step keeps its meaning.
-inline Eigen::MatrixXd improved_metric(const Eigen::MatrixXd& root, Points points, Points forces,
+inline Eigen::MatrixXd improved_metric(const Eigen::MatrixXd& root, const PathPoints& points,
                                        const Eigen::VectorXd& stiffness, double pull) {
-  const Index d = root.rows();
-  Eigen::MatrixXd offsets = matrix_of(points);
-  const Eigen::VectorXd mean = offsets.rowwise().mean();
-  offsets.colwise() -= mean;
+  const Index d = root.rows(), count = Index(points.forces.size()) / d;
+  if (count < 2) return root;
+  Eigen::MatrixXd offsets(d, count), forces(d, count);
+  std::copy(points.positions.begin(), points.positions.end(), offsets.data());
+  std::copy(points.forces.begin(), points.forces.end(), forces.data());
+  Eigen::VectorXd mean = Eigen::VectorXd::Zero(d);
+  for (Index i = 0; i < count; ++i) mean += offsets.col(i) / double(count);
+  for (Index i = 0; i < count; ++i) offsets.col(i) -= mean;
   Eigen::MatrixXd spread = second_moment(solve_lower(root, std::move(offsets)));
   const Eigen::MatrixXd walls = with_columns_scaled(root.transpose(), stiffness.cwiseSqrt());
-  const Eigen::MatrixXd steepness = second_moment(matrix_of(forces)) + outer(walls, walls);
+  const Eigen::MatrixXd steepness = second_moment(std::move(forces)) + outer(walls, walls);
   // Directions that so few points cannot span keep the metric that they have.
-  const double doubt = std::pow(double(d) / double(points.count), 2), unit = steepness.trace() / d;
+  const double doubt = std::pow(double(d) / double(count), 2), unit = steepness.trace() / d;
   spread.diagonal().array() += doubt / unit;
   Eigen::MatrixXd guarded = steepness;
   guarded.diagonal().array() += doubt * unit;
@@ -87,7 +97,7 @@ inline Eigen::MatrixXd improved_metric(const Eigen::MatrixXd& root, Points point
 
 // Of that, as work is counted.
 inline double metric_work(Index dimension, Index points) {
-  constexpr double kEachCube = 40, kEachPoint = 3;
+  constexpr double kEachCube = 6, kEachPoint = 0.5;
   const double d = double(dimension);
   return d * d * (kEachCube * d + kEachPoint * double(points));
 }

@@ -30,9 +30,12 @@ struct History {
     for (const auto* part : {&chains.free, &chains.log_likelihood, &chains.log_prior})
       numbers.insert(numbers.end(), part->begin(), part->end());
   }
-  void keep_latest(const Particles& chains, Index most) {
-    if (moments(chains) > most)
-      numbers.erase(numbers.begin(), numbers.end() - most * size_of(chains));
+  // The others go to the end of `older`, if that is given.
+  void keep_latest(const Particles& chains, Index most, History* older = nullptr) {
+    if (moments(chains) <= most) return;
+    const auto kept = numbers.end() - most * size_of(chains);
+    if (older) older->numbers.insert(older->numbers.end(), numbers.begin(), kept);
+    numbers.erase(numbers.begin(), kept);
   }
 };
 
@@ -55,6 +58,7 @@ struct SamplerState : detail::UnusedState {
   Index prior_draws = 0, viable_draws = 0;  // from the guess, if tempering starts there
 
   detail::History history;
+  detail::History past;  // the moments before it, only to learn from
   Index moments = 0;     // that have been added to it at the posterior
   double stride = 0;     // between two of them, in likelihoods for each chain
   bool is_warm = false;  // the chains began as draws of about the posterior

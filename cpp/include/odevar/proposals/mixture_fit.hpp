@@ -46,6 +46,7 @@ class MixtureFit {
     const Index free_numbers = (d_ + 1) * (d_ + 2) / 2;
     const Index most = std::clamp<Index>(count_ / (2 * free_numbers + 60),
                                          count_ >= 16 * d_ ? 2 : 1, kMostComponents);
+    if (most == 1) return single();
     const double before = expect(whole_);
     seed_clusters(whole(), most, key);
     Mixture several = maximise();

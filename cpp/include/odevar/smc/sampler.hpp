@@ -65,7 +65,7 @@ class Sampler {
 
   // The effective draws that each of those needs. Where they are dear, fewer will do.
   double wanted_draws(const SamplerState& state) const {
-    constexpr double kMostShare = 0.6, kLeastShare = 1.0 / 6, kLeastForAChain = 4;
+    constexpr double kMostShare = 0.6, kLeastShare = 1.0 / 7, kLeastForAChain = 4;
     const double share = std::clamp(kMostShare * std::sqrt(detail::kLittleWork / state.work),
                                     kLeastShare, kMostShare);
     return std::max(share * double(settings_.particles), kLeastForAChain * settings_.chains);
@@ -93,7 +93,6 @@ class Sampler {
 
  private:
   static constexpr Index kStagesInHistory = 4;
-  static constexpr double kMostGrowth = 1.6;  // of the stride, for one reason in one stage
 
   static SamplerSettings checked(SamplerSettings settings) {
     if (settings.chains == 0) settings.chains = settings.particles;
@@ -120,6 +119,15 @@ class Sampler {
         std::min(settings_.least_sweeps, settings_.most_sweeps) * draws - state.evaluations,
         settings_.most_sweeps * draws - state.evaluations);
     return left / double(settings_.chains);
+  }
+
+  // A map knows a ridge's tail only from chains that have been there, and only then lets others in.
+  // With a short memory the tail is soon forgotten, and is then lost for good.
+  void shorten_history(SamplerState& state, Index kept) const {
+    constexpr Index kMemory = 32;  // moments
+    state.history.keep_latest(state.particles, kept, &state.past);
+    state.past.keep_latest(state.particles,
+                           schedule_.is_wary(state) ? std::max<Index>(kMemory - window(), 0) : 0);
   }
 
   void temper(SamplerState& state);
@@ -183,13 +191,15 @@ ODEVAR_ENTRY void Sampler::temper(SamplerState& state) {
     spent = (state.evaluations - before) / chains;
     state.history.add(state.particles);
   }
-  state.history.keep_latest(state.particles, window() / 2);
+  shorten_history(state, window() / 2);
 }
 
 // Renews a part of the history. The stride grows for as long as the tests fail, so that what they
 // judge is always about the later half of the run.
 ODEVAR_ENTRY void Sampler::settle(SamplerState& state) {
-  constexpr double kFirstStride = 2, kMargin = 1.2, kMovesForLearning = 30, kLeastGrowth = 1.15;
+  constexpr double kFirstStride = 2, kMargin = 1.2, kMovesForLearning = 30;
+  // Of the stride in one stage: as the latest moments foretell, and after a test has failed.
+  constexpr double kMostGrowth = 3, kLeastAfterFailing = 1.15, kMostAfterFailing = 1.6;
   const double chains = double(settings_.chains), moments = double(window());
   // The whole history must fit in what a run may spend, with room for the chains to warm up.
   const double most =
@@ -204,18 +214,17 @@ ODEVAR_ENTRY void Sampler::settle(SamplerState& state) {
     added = state.moments >= warm_up && schedule_.is_plain(state) ? 2 * part : part;
   state.stride = std::min(std::max(stride, learning / double(added)), most);
   state.stride = std::clamp(work_left(state) / double(added), state.stride / 2, state.stride);
-  Eigen::ArrayXd jumps = Eigen::ArrayXd::Zero(target_.dimension() + 1);
   for (Index i = 0; i < added; ++i) {
-    jumps += schedule_.spend(state, state.stride) / double(added);
+    schedule_.spend(state, state.stride);
     state.history.add(state.particles);
   }
   // Longer, if even a chain that forgot as fast as it begins to would give too few draws.
   const double share = std::min(kMargin * wanted_draws(state) / (moments * chains), 0.9);
-  const double seen = std::clamp(detail::Schedule::correlation_at(jumps.minCoeff()), 1e-3, 0.999);
+  const double seen = std::clamp(detail::slowest_correlation(state, target_, added), 1e-3, 0.999);
   double growth =
       std::clamp(std::log((1 - share) / (1 + share)) / std::log(seen), 1.0, kMostGrowth);
   state.moments += added;
-  state.history.keep_latest(state.particles, std::min(window(), state.moments));
+  shorten_history(state, std::min(window(), state.moments));
   state.work += state.cost * (state.evaluations - state_.evaluations);
   state.is_settled = state.is_weighed = false;
   const bool is_whole = state.moments >= window() + warm_up, is_spent = work_left(state) <= 0;
@@ -224,8 +233,10 @@ ODEVAR_ENTRY void Sampler::settle(SamplerState& state) {
     const double effective = effective_draws(rows);
     state.is_settled = is_whole && has_settled(state, rows);
     if (state.is_settled || is_spent) weigh(state, effective);
-    if (state.passes == 0)
-      growth *= std::clamp(std::sqrt(wanted_draws(state) / effective), kLeastGrowth, kMostGrowth);
+    if (state.passes == 0) {
+      const double shortfall = std::sqrt(wanted_draws(state) / effective);
+      growth = std::max(growth, std::clamp(shortfall, kLeastAfterFailing, kMostAfterFailing));
+    }
   }
   state.stride *= std::pow(growth, std::min(double(added) / double(part), 1.0));
 }
@@ -269,6 +280,7 @@ ODEVAR_ENTRY void Sampler::resume(SamplerState state) {
               chains.log_prior.size() == count && chains.log_likelihood.size() == count &&
               chains.log_guess.size() == count &&
               state.history.numbers.size() % (values + 2 * count) == 0 &&
+              state.past.numbers.size() % (values + 2 * count) == 0 &&
               (!state.is_weighed || !state.history.numbers.empty()) && schedule_.fits(state) &&
               state.island_log_evidence.size() == kIslands && state.temperature >= 0 &&
               state.temperature <= 1 && state.cost > 0 && state.moments >= 0,

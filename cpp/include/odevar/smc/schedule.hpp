@@ -67,17 +67,13 @@ class Schedule {
       kernels_[k]->move(state, record.tuning, Index(sweeps));
       record.credit -= sweeps * each;
       const Eigen::ArrayXd jumps = jumps_since(before, state.particles);
+      // Long jumps of the same few chains do nothing for the rest.
+      const double merit = share_moved(before, state.particles) / (sweeps * each);
       auto rates = as_array(record.rates);
-      rates += (rates.sum() > 0 ? kForgetting : 1) * (jumps / (sweeps * each) + 1e-12 - rates);
+      rates += (rates.sum() > 0 ? kForgetting : 1) * (merit * jumps + 1e-12 - rates);
       all += jumps;
     }
     return all;
-  }
-
-  // Between two moments, of the slowest row, given the mean of its squared jumps.
-  static double correlation_at(double jump) {
-    constexpr double kOfIndependentDraws = 1.72;  // 2, but for the cap
-    return 1 - jump / kOfIndependentDraws;
   }
 
   std::optional<Evidence> evidence(SamplerState& state, double effective) {
@@ -102,6 +98,14 @@ class Schedule {
     std::copy(chains.log_likelihood.begin(), chains.log_likelihood.end(),
               std::copy(chains.free.begin(), chains.free.end(), rows.data()));
     return rows;
+  }
+
+  static double share_moved(const Eigen::ArrayXXd& before, const Particles& chains) {
+    const auto has_moved = [&](Index i) {
+      return chains.log_likelihood[i] != before(i, chains.dimension()) ||
+             chains.free[i] != before(i, 0);
+    };
+    return double(those(chains.count(), has_moved).size()) / double(chains.count());
   }
 
   Eigen::ArrayXd jumps_since(const Eigen::ArrayXXd& before, const Particles& chains) const {

@@ -1,0 +1,123 @@
+// Looks along lines through a mode, as far as the priors reach, for mass that its normal
+// distribution does not hold. Starts from the priors can all be swept into one basin, and a flat
+// arm need have no summit at all.
+#pragma once
+
+#include "odevar/fitting/laplace.hpp"
+#include "odevar/numerics/sorting.hpp"
+
+namespace odevar::detail {
+
+// One unknown moves to one side: alone, or with the others following as they do near the mode.
+struct Line {
+  int unknown;
+  Eigen::VectorXd way;            // for a unit of that unknown
+  std::vector<double> distances;  // each a fixed multiple of the one before
+};
+
+inline std::vector<Line> lines_through(const Mode& mode, const Chart& chart, int k) {
+  constexpr double kNearest = 3, kFarthest = 2.5;  // in the mode's sds, and the prior's widths
+  // The valley before a second mode begins at about half its distance. A plateau is easier to see.
+  constexpr double kRatioFollowed = 1.4, kRatioAlone = 2;
+  constexpr Index kMostPoints = 40;
+  const double nearest = kNearest * std::sqrt(mode.covariance(k, k));
+  std::vector<Line> lines;
+  for (const double side : {-1, 1}) {
+    const Axis& axis = chart.axes[k];
+    const double farthest = side * (axis.centre - mode.at[k]) + kFarthest * axis.width;
+    for (const double ratio : {kRatioFollowed, kRatioAlone}) {
+      Line line{k, Eigen::VectorXd::Zero(mode.at.size()), {}};
+      if (ratio == kRatioFollowed) line.way = side / mode.covariance(k, k) * mode.covariance.col(k);
+      line.way[k] = side;
+      for (double at = farthest; at > nearest && Index(line.distances.size()) < kMostPoints;
+           at /= ratio)
+        line.distances.insert(line.distances.begin(), at);
+      if (line.distances.size() > 1) lines.push_back(std::move(line));
+    }
+  }
+  return lines;
+}
+
+struct Lead {
+  Start start;
+  double height;
+};
+
+// The top of each rise. Where the likelihood levels off, a point of its profile is wanted instead,
+// so the unknown is held. `top` is the log likelihood at the mode.
+inline void add_leads(const Mode& mode, double top, const Line& line, const double* log_likelihood,
+                      const double* log_prior, std::vector<Lead>& leads) {
+  constexpr double kLevel = 0.1;  // of its fall, over one step. A normal one has at least half
+  constexpr double kLeastRise = 1, kLeastSurprise = 5;  // the last is over the normal distribution
+  const Index count = Index(line.distances.size());
+  const double curvature = line.way.dot(product(mode.curvature, line.way).col(0));
+  const auto height = [&](Index i) {
+    const double sum = i < count ? log_likelihood[i] + log_prior[i] : kNaN;
+    return std::isfinite(sum) ? sum : -kInfinity;
+  };
+  const auto add = [&](Index i, int held) {
+    const double distance = line.distances[i];
+    if (height(i) > mode.height - 0.5 * curvature * distance * distance + kLeastSurprise)
+      leads.push_back({{mode.at + distance * line.way, held}, height(i)});
+  };
+  Index plateau = -1;
+  double valley = height(0);
+  for (Index i = 1; i < count; ++i) {
+    const double fall = std::max(top - log_likelihood[i - 1], 1.0);
+    if (std::abs(log_likelihood[i] - log_likelihood[i - 1]) < kLevel * fall) {
+      if (plateau < 0 || height(i - 1) > height(plateau)) plateau = i - 1;
+    } else if (height(i) > valley + kLeastRise && height(i) > height(i + 1)) {
+      add(i, -1);
+      valley = height(i);
+    }
+    valley = std::min(valley, height(i));
+  }
+  if (plateau >= 0) add(plateau, line.unknown);
+}
+
+// Starts for climbs, the highest first. Each unknown is held in at most one on each side.
+inline std::vector<Start> leads_from(const Mode& mode, const Chart& chart,
+                                     const LogLikelihoods& log_likelihoods) {
+  constexpr std::size_t kMostLeads = 16;
+  constexpr Index kMostNumbers = 1 << 18;  // in one batch
+  const Index d = mode.at.size();
+  std::vector<Lead> leads;
+  for (int next = 0; next < d;) {
+    std::vector<Line> lines;
+    Index count = 1;
+    for (; next < d && count * d < kMostNumbers; ++next) {
+      for (Line& line : lines_through(mode, chart, next))
+        count += Index(lines.emplace_back(std::move(line)).distances.size());
+    }
+    Sets free(d, count), values(d, count);
+    for (Index k = 0; k < d; ++k) {
+      double* at = free.row(k);
+      *at++ = mode.at[k];
+      for (const Line& line : lines) {
+        for (const double distance : line.distances) *at++ = mode.at[k] + distance * line.way[k];
+      }
+    }
+    std::vector<double> log_prior(count);
+    chart.map(free.points(), values.values.data(), log_prior.data());
+    const std::vector<double> found = log_likelihoods(values.points());
+    Index first = 1;
+    for (const Line& line : lines) {
+      add_leads(mode, found[0], line, &found[first], &log_prior[first], leads);
+      first += Index(line.distances.size());
+    }
+  }
+  sort_stably(leads, [](const Lead& a, const Lead& b) { return a.height > b.height; });
+  std::vector<Start> starts;
+  for (Lead& lead : leads) {
+    const int k = lead.start.held;
+    const auto is_twin = [&](const Start& other) {
+      return k >= 0 && other.held == k &&
+             (other.at[k] > mode.at[k]) == (lead.start.at[k] > mode.at[k]);
+    };
+    if (starts.size() < kMostLeads && std::none_of(starts.begin(), starts.end(), is_twin))
+      starts.push_back(std::move(lead.start));
+  }
+  return starts;
+}
+
+}  // namespace odevar::detail
