@@ -2,8 +2,9 @@
 
 They are the example in that release's manual, and a filter alone. Each is built at -O3 against the
 release, against today's headers, and against the ready-built target, which is first installed with
-CMake. Times are CPU times. A build is kept until its sources or its command change, so a stopped
-run resumes. The exit status is 1 if a program prints a wrong answer.
+CMake. Times are CPU times. A build is kept, with its time, until its sources or its command change.
+Delete the work folder to measure everything again.
+The exit status is 1 if a program prints a wrong answer.
 """
 
 import argparse
@@ -97,15 +98,13 @@ def built(record, commands, folders, source=""):
     return kept["cost"]
 
 
-def install_library(work, compiler, flags):
+def install_library(work, compiler):
     cmake = shutil.which("cmake", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     tree, prefix = work / "library", work / "prefix"
     options = {
         "CMAKE_BUILD_TYPE": "Release",
         "CMAKE_CXX_COMPILER": compiler,
-        "CMAKE_CXX_FLAGS": " ".join(flags),
         "CMAKE_DISABLE_FIND_PACKAGE_Eigen3": "ON",
-        "CMAKE_INSTALL_LIBDIR": "lib",
         "Python_EXECUTABLE": sys.executable,
         "ODEVAR_BENCH": "OFF",
         "ODEVAR_COMPILED": "ON",
@@ -178,21 +177,20 @@ def row_of(name, way, costs, runs, verdict):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--compiler", default=os.environ.get("CXX", "g++"))
-    parser.add_argument("--flags", default="-march=native", help="beside -O3, as --flags=-mavx2")
     parser.add_argument("--ways", nargs="*", choices=WAYS[1:], default=WAYS[1:])
     parser.add_argument("--work", type=Path, default=ROOT / "build" / "compile-times")
     arguments = parser.parse_args()
 
     work = arguments.work.resolve() / Path(arguments.compiler).name
     work.mkdir(parents=True, exist_ok=True)
-    release, flags = unpack_release(work / "release"), arguments.flags.split()
+    release = unpack_release(work / "release")
     eigen = Path(importlib.util.find_spec("eigency").submodule_search_locations[0]) / "eigen"
-    compiler = [arguments.compiler, "-std=c++17", "-O3", "-DNDEBUG", "-fopenmp", *flags]
+    compiler = [arguments.compiler, "-std=c++17", "-O3", "-DNDEBUG", "-fopenmp", "-march=native"]
     ways = {OLD: (release / "cpp" / "include", [])}
     if HEADERS in arguments.ways:
         ways[HEADERS] = ROOT / "cpp" / "include", []
     if READY in arguments.ways:
-        prefix, (seconds, megabytes) = install_library(work, arguments.compiler, flags)
+        prefix, (seconds, megabytes) = install_library(work, arguments.compiler)
         print(f"The library is built once, in {seconds:.0f} CPU s and {megabytes:.0f} MB.\n")
         ways[READY] = prefix / "include", ["-DODEVAR_COMPILED", prefix / "lib" / "libodevar.a"]
 

@@ -22,6 +22,15 @@ endif()
 
 install(TARGETS odevar EXPORT odevarTargets)
 install(EXPORT odevarTargets NAMESPACE odevar:: DESTINATION ${package_directory})
+
+# Without the option, only `cmake --install --component compiled` adds the library.
+set(component COMPONENT compiled)
+if(NOT ODEVAR_COMPILED)
+  list(APPEND component EXCLUDE_FROM_ALL)
+endif()
+install(TARGETS odevar-compiled EXPORT odevarCompiledTargets ARCHIVE DESTINATION lib ${component})
+install(EXPORT odevarCompiledTargets NAMESPACE odevar:: DESTINATION ${package_directory} ${component})
+
 configure_file(cmake/odevarConfig.cmake.in odevarConfig.cmake @ONLY)
 write_basic_package_version_file(odevarConfigVersion.cmake COMPATIBILITY SameMajorVersion
                                  ARCH_INDEPENDENT)

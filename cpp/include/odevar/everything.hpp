@@ -2,6 +2,7 @@
 #pragma once
 
 #include "odevar/odevar.hpp"
+#include "odevar/population.hpp"
 // After the calls, whose headers set the levels of optimisation.
 #include "odevar/fitting/around_optimum.hpp"
 #include "odevar/fitting/examination.hpp"

@@ -14,7 +14,7 @@ from odevar.definition.symbolic import graph
 ROOT = Path(__file__).parents[3]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
-TESTED_ELSEWHERE = {"tutorial.md", "cpp.md", "problem-file.md"}
+TESTED_ELSEWHERE = {"tutorial.md", "cpp.md", "cpp-building.md", "cpp-fitting.md", "problem-file.md"}
 RETURNED_ONLY = (ov.Result, ov.Search, ov.Optimum)
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 

@@ -171,6 +171,34 @@ def test_the_core_keeps_to_its_layers():
     assert cpp_faults(sources) == []
 
 
+def test_no_hot_header_is_first_read_among_the_cold_ones():
+    """Its loops would be compiled at -O1, and its functions not inlined into the hot ones."""
+    sources = cpp_sources()
+    seen, cold = set(), set()
+
+    def read(header, is_cold, is_named):
+        if header in seen:
+            return
+        seen.add(header)
+        if is_cold and not is_named:
+            cold.add(header)
+        within = is_cold
+        pattern = r'^ODEVAR_(\w+)$|^#include "odevar/(.+)"'
+        for mark, name in re.findall(pattern, sources[header], re.MULTILINE):
+            if name:
+                read(name, within, is_named=within != is_cold)
+            else:
+                within = {"BEGIN_COLD": True, "BEGIN_HOT": False}.get(mark, is_cold)
+
+    read("odevar.hpp", False, False)
+    assert {header.partition("/")[0] for header in cold} == {
+        "model",
+        "posterior",
+        "optimize",
+        "fitting",
+    }
+
+
 UPWARDS = "odevar.results.plots.a uses odevar.results.b"
 
 

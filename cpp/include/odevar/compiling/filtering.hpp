@@ -4,9 +4,8 @@
 #include "odevar/compiling/solving.hpp"
 
 ODEVAR_BEGIN_HOT
-#include "odevar/numerics/dense.hpp"
 #include "odevar/numerics/draws.hpp"
-#include "odevar/observation/measurement.hpp"
+#include "odevar/problem/problem.hpp"
 ODEVAR_END_LEVEL
 
 ODEVAR_BEGIN_COLD

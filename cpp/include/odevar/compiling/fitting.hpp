@@ -6,6 +6,7 @@
 ODEVAR_BEGIN_HOT
 #include "odevar/gradient/accurate_gradient.hpp"
 #include "odevar/likelihood/paired_solves.hpp"
+#include "odevar/posterior/plain_likelihood.hpp"
 #include "odevar/smc/sampler.hpp"
 ODEVAR_END_LEVEL
 

@@ -247,9 +247,7 @@ ODEVAR_ENTRY int Graph::fold(Op op, const std::array<int, 3>& operands) {
     if (nodes_[operands[i]].op != Op::constant) return -1;
     values[i] = nodes_[operands[i]].value;
   }
-  double result = 0;
-  dispatch(op, [&](auto function) { result = function(values[0], values[1], values[2])[0]; });
-  return constant(result);
+  return constant(detail::value_of(op, values[0], values[1], values[2]));
 }
 
 ODEVAR_ENTRY std::vector<int> Graph::include(const Graph& source, const std::vector<int>& outputs) {

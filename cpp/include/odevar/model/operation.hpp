@@ -144,9 +144,19 @@ ODEVAR_INLINE void dispatch_function(std::uint64_t op_bit, Apply apply) {
 }
 #undef ODEVAR_CASE
 
-template <class Apply>
-ODEVAR_INLINE void dispatch(Op op, Apply apply) {
-  dispatch_arithmetic(bit_of(op), apply, [&] { dispatch_function(bit_of(op), apply); });
-}
+namespace detail {
 
+// An operation on plain numbers, with the bits that a tape would give.
+ODEVAR_ENTRY double value_of(Op op, double a, double b, double c);
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY double value_of(Op op, double a, double b, double c) {
+  double result = 0;
+  const auto apply = [&](auto function) { result = function(a, b, c)[0]; };
+  dispatch_arithmetic(bit_of(op), apply, [&] { dispatch_function(bit_of(op), apply); });
+  return result;
+}
+#endif
+
+}  // namespace detail
 }  // namespace odevar

@@ -25,9 +25,7 @@ struct Symbol {
       const int first = a.node_in(*in), second = b.node_in(*in), third = c.node_in(*in);
       return {*in, in->apply(op, first, second, third)};
     }
-    double result = 0;
-    dispatch(op, [&](auto function) { result = function(a.number, b.number, c.number)[0]; });
-    return result;
+    return detail::value_of(op, a.number, b.number, c.number);
   }
 
   // Friends are found only through a Symbol argument, so calls on a Pack stay unambiguous.
