@@ -4,6 +4,7 @@ A short record says little alone, so its pairs of neighbours are pooled with tho
 experiments, and then of the other columns.
 """
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -59,6 +60,11 @@ def clearest_pattern(problem: Problem, scores: Floats, means: Floats | None = No
         if (chance := _lack_of_fit(*replicates) / share) < clearest.chance:
             clearest = Pattern(chance, names)
         for series, (lag, lag_share) in itertools.product(orders, _LAGS.items()):
+            if (
+                sum(len(each.scores) - lag for each in series if len(each.scores) > lag)
+                < _FEWEST_PAIRS
+            ):
+                continue
             chance = _chance(_pairs(series, lag), overlap) / (share * lag_share)
             if chance < clearest.chance:
                 products = _pairs(series, 1).prod(axis=0)
@@ -79,7 +85,7 @@ class _Column(NamedTuple):
 
 def _column(scores: Floats, t: Floats, owners: Floats, means: Floats) -> _Column:
     """In a series, replicates become one, since a table may list them in order of size."""
-    is_first = np.r_[True, (t[1:] != t[:-1]) | (owners[1:] != owners[:-1])]
+    is_first = np.append(True, (t[1:] != t[:-1]) | (owners[1:] != owners[:-1]))
     which, scores = np.cumsum(is_first) - 1, _signed_ranks(scores)
     counts = np.bincount(which)
     merged = np.bincount(which, scores) / np.sqrt(counts)
@@ -87,9 +93,14 @@ def _column(scores: Floats, t: Floats, owners: Floats, means: Floats) -> _Column
     within = np.sum(scores[counts[which] > 1] ** 2) - between
     z = _signed_ranks(merged)
     # Experiments may be listed in order of size too, so ties are shuffled.
-    by_time = np.lexsort((np.random.default_rng(0).random(len(z)), means[is_first], t[is_first]))
+    by_time = np.lexsort((_tie_breakers(len(z)), means[is_first], t[is_first]))
     shared = _Series(z[by_time], np.zeros(len(z)))
     return _Column(_Series(z, owners[is_first]), shared, [between, times, within, len(t) - len(z)])
+
+
+@functools.lru_cache(maxsize=4)
+def _tie_breakers(count: int) -> Floats:
+    return np.random.default_rng(0).random(count)
 
 
 def _signed_ranks(scores: Floats) -> Floats:
@@ -116,7 +127,7 @@ def _lack_of_fit(between: float, times: float, within: float, freedom: float) ->
 
 def _pairs(series: list[_Series], lag: int) -> Floats:
     pairs = (np.array([z[:-lag], z[lag:]])[:, parts[:-lag] == parts[lag:]] for z, parts in series)
-    return np.hstack(list(pairs))
+    return np.concatenate(list(pairs), axis=1)
 
 
 def _overlap(covariance: Floats | None) -> float:

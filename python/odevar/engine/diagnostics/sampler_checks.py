@@ -100,11 +100,10 @@ def check_priors(
             f"The data say next to nothing about {', '.join(map(repr, idle))}: the posterior "
             "is the prior. Fix it at a known value, or observe something that depends on it."
         )
-    for (name, prior), draws, prior_draws in zip(
-        problem.priors.items(), sets, prior_sets, strict=False
+    for (name, prior), middle, prior_draws in zip(
+        problem.priors.items(), np.median(sets, axis=1).tolist(), prior_sets, strict=False
     ):
         # The prior's draws spare most fits a slow call to SciPy.
-        middle = float(np.median(draws))
         if not prior_draws.min() < middle < prior_draws.max() and _all_but_excludes(prior, middle):
             messages.append(
                 f"The data pull {name!r} to {middle:.3g}, which its prior all but excludes. Check "
