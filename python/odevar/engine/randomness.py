@@ -23,6 +23,12 @@ def needs_particles(engine: Engine, error: ErrorModel) -> bool:
     return engine.by_particles[spec]
 
 
+def particle_engine(spec: ProblemSpec, error: ErrorModel, threads: int) -> Engine | None:
+    """None unless it needs particles. Only a random problem is loaded to find that out."""
+    engine = Engine(spec, threads) if spec.is_random else None
+    return engine if engine and needs_particles(engine, error) else None
+
+
 def particles_spec(count: int | None = None) -> ErrorSpec:
     return ErrorSpec(PARTICLES, members=count or 0)
 

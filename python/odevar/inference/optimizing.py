@@ -18,7 +18,6 @@ from odevar.definition import ErrorModel, NoError, Problem
 from odevar.definition.correlation import Block
 from odevar.definition.documents import error_to_dict
 from odevar.engine.diagnostics.optimum_checks import check_optimum
-from odevar.engine.engine import Engine
 from odevar.engine.failures import forgotten_start
 from odevar.engine.objectives import (
     OBJECTIVES,
@@ -31,7 +30,7 @@ from odevar.engine.optimiser.noisy import search_by_particles
 from odevar.engine.optimiser.record import estimated
 from odevar.engine.optimiser.searching import search
 from odevar.engine.partials import LARGEST_PARTIAL
-from odevar.engine.randomness import needs_particles
+from odevar.engine.randomness import particle_engine
 from odevar.engine.unknowns import check_error
 from odevar.exceptions import InferenceWarning, InputError
 from odevar.inference.gradient import check_smooth
@@ -127,9 +126,7 @@ def optimize(
     for message in (early := forgotten_start(problem)):
         warnings.warn(message, InferenceWarning, stacklevel=2)
     with saved, progress_bar("Optimizing", progress) as show:
-        if problem.spec.is_random and needs_particles(
-            engine := Engine(problem.spec, how[1]), error
-        ):
+        if engine := particle_engine(problem.spec, error, how[1]):
             record = search_by_particles(
                 problem, engine, objective, given, count, seed, how[2], show, saved
             )

@@ -14,8 +14,7 @@ from odevar.base.runtime.seeds import derived_seed
 from odevar.definition import Solver
 from odevar.definition.population import effect_copies
 from odevar.engine.climbing import Climbing
-from odevar.engine.engine import Engine
-from odevar.engine.optimiser.noisy import draws_by_curvature, profile_by_particles
+from odevar.engine.optimiser.noisy import ParticleExplorer
 from odevar.engine.optimiser.record import (
     Examination,
     Mode,
@@ -25,7 +24,7 @@ from odevar.engine.optimiser.record import (
     estimated,
     estimated_quantities,
 )
-from odevar.engine.randomness import needs_particles
+from odevar.engine.randomness import particle_engine
 from odevar.engine.solver_choice import is_complete
 from odevar.engine.surroundings import Surroundings
 
@@ -43,21 +42,14 @@ def examination(optimum: OptimumRecord, threads: int = 1) -> Examination:
 def profiles(optimum: OptimumRecord, names: Sequence[str], threads: int) -> list[ProfileRecord]:
     """Of unknowns and named quantities."""
     if missing := [name for name in dict.fromkeys(names) if name not in optimum._profiles]:
-        if needs_particles(engine := Engine(optimum.problem.spec, threads), optimum.error):
-            optimum._profiles |= {n: profile_by_particles(optimum, engine, n) for n in missing}
-        else:
-            optimum._profiles |= _Explorer(optimum, threads).profiles(missing)
+        optimum._profiles |= _explorer(optimum, threads).profiles(missing)
     return [optimum._profiles[name] for name in names]
 
 
 def plausible_sets(optimum: OptimumRecord, threads: int) -> tuple[Floats, bool]:
     """As (sets, unknowns), and whether the sampler settled."""
-    if optimum._plausible is None and needs_particles(
-        Engine(optimum.problem.spec, threads), optimum.error
-    ):
-        optimum._plausible = draws_by_curvature(optimum), True
     if optimum._plausible is None:
-        explorer = _Explorer(optimum, threads, is_rough=True)
+        explorer = _explorer(optimum, threads, is_rough=True)
         optimum._plausible = explorer.draw(examination(optimum, threads).modes)
     return optimum._plausible
 
@@ -89,6 +81,13 @@ def shrinkage(optimum: OptimumRecord) -> dict[str, float]:
             if len(copies) > 1
         }
     return optimum._shrinkage
+
+
+def _explorer(
+    optimum: OptimumRecord, threads: int, is_rough: bool = False
+) -> "ParticleExplorer | _Explorer":
+    engine = particle_engine(optimum.problem.spec, optimum.error, threads)
+    return ParticleExplorer(optimum, engine) if engine else _Explorer(optimum, threads, is_rough)
 
 
 class _Explorer:

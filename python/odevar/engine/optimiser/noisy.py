@@ -1,5 +1,6 @@
 """The best fit of random dynamics, whose likelihood particles estimate, and its profiles."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from odevar.definition.population import has_random_effects
 from odevar.engine.engine import Engine
 from odevar.engine.failures import describe_failure, distant_start
 from odevar.engine.fitter import PARTICLE_UNIT
-from odevar.engine.optimiser.record import Examination, Mode, OptimumRecord, ProfileRecord
+from odevar.engine.optimiser.record import Examination, Mode, OptimumRecord, ProfileRecord, by_name
 from odevar.engine.randomness import draws_about, particles_spec, random_solver
 from odevar.engine.samplers.sampling import Sampling
 from odevar.engine.surroundings import PLAUSIBLE_FALL
@@ -47,12 +48,9 @@ def search_by_particles(
     if not found["summits"] or found["summits"][0] != 0:
         raise _nothing_found(problem, engine, ends[:, :1])
 
-    def by_name(values: Floats) -> dict[str, float]:
-        return dict(zip(names, values.tolist(), strict=True))
-
     sd, alone, correlation = found["spreads"]
     modes = [
-        Mode(by_name(ends[:, i]), float(log_likelihoods[i]), float(heights[i]))
+        Mode(by_name(problem, ends[:, i]), float(log_likelihoods[i]), float(heights[i]))
         for i in found["summits"]
         if heights[i] >= heights[0] - PLAUSIBLE_FALL
     ]
@@ -67,8 +65,8 @@ def search_by_particles(
         error=NoError(),
         objective=objective,
         seed=seed,
-        params=by_name(ends[:, 0]),
-        sd=by_name(sd),
+        params=by_name(problem, ends[:, 0]),
+        sd=by_name(problem, sd),
         correlation=correlation,
         log_likelihood=float(log_likelihoods[0]),
         starts=log_likelihoods,
@@ -76,34 +74,42 @@ def search_by_particles(
         heights=heights,
         converged=found["is_at_rest"],
         warnings=_doubts(problem, found),
-        _sd_alone=by_name(alone),
+        _sd_alone=by_name(problem, alone),
         _examination=Examination(modes, own_sd, own_alone, own_correlation, quantity_sd, falls, []),
         ofv_error=2 * found["error"],
     )
 
 
-def profile_by_particles(optimum: OptimumRecord, engine: Engine, name: str) -> ProfileRecord:
-    names = list(optimum.params)
-    if name not in names:
-        raise InputError(
-            f"{name!r} is a named quantity, which has no profile under random dynamics that need "
-            "particles. Make it an unknown, or call ov.fit."
+class ParticleExplorer:
+    """What lies around a best fit that particles found. Its search has examined it already."""
+
+    def __init__(self, optimum: OptimumRecord, engine: Engine) -> None:
+        self.optimum, self.engine, self.names = optimum, engine, list(optimum.params)
+        self.best = [*optimum.params.values()], [*optimum.sd.values()], optimum.correlation
+
+    def profiles(self, names: Sequence[str]) -> dict[str, ProfileRecord]:
+        if quantities := [name for name in names if name not in self.names]:
+            raise InputError(
+                f"{quantities[0]!r} is a named quantity, which has no profile under random "
+                "dynamics that need particles. Make it an unknown, or call ov.fit."
+            )
+        return {name: self._profile(name) for name in names}
+
+    def draw(self, modes: Sequence[Mode]) -> tuple[Floats, bool]:
+        """By the curvature at the best of them alone."""
+        priors = Priors(self.optimum.problem.priors.values())
+        return draws_about(self.best, priors, self.optimum.seed).T, True
+
+    def _profile(self, name: str) -> ProfileRecord:
+        optimum = self.optimum
+        sampling = Sampling(
+            optimum.problem, self.engine, PARTICLE_UNIT, optimum.seed, lambda _: None
         )
-    sampling = Sampling(optimum.problem, engine, PARTICLE_UNIT, optimum.seed, lambda share: None)
-    sets, heights, log_likelihoods = sampling.fitter(NoError()).noisy_profile(
-        optimum.solver, optimum.objective == "posterior", _best_of(optimum), names.index(name)
-    )
-    params = dict(zip(names, sets, strict=True))
-    return ProfileRecord(name, params[name], log_likelihoods, heights.max() - heights, params)
-
-
-def draws_by_curvature(optimum: OptimumRecord) -> Floats:
-    """As (sets, unknowns)."""
-    return draws_about(_best_of(optimum), Priors(optimum.problem.priors.values()), optimum.seed).T
-
-
-def _best_of(optimum: OptimumRecord) -> tuple[Any, ...]:
-    return [*optimum.params.values()], [*optimum.sd.values()], optimum.correlation
+        sets, heights, log_likelihoods = sampling.fitter(NoError()).noisy_profile(
+            optimum.solver, optimum.objective == "posterior", self.best, self.names.index(name)
+        )
+        params = dict(zip(self.names, sets, strict=True))
+        return ProfileRecord(name, params[name], log_likelihoods, heights.max() - heights, params)
 
 
 def _doubts(problem: Problem, found: dict[str, Any]) -> list[str]:

@@ -100,6 +100,10 @@ def approximation_spec(
     )
 
 
+def by_name(problem: Problem, values: Floats) -> dict[str, float]:
+    return dict(zip(problem.priors, values.tolist(), strict=True))
+
+
 def counts_priors(optimum: OptimumRecord) -> bool:
     return objective_of(optimum.problem, optimum.objective).with_prior
 

@@ -11,7 +11,7 @@ from odevar.definition import ErrorModel, Problem, Solver
 from odevar.definition.population import has_random_effects
 from odevar.engine.climbing import Climbing, Summits
 from odevar.engine.failures import describe_failure, distant_start
-from odevar.engine.optimiser.record import OptimumRecord, approximation_spec, estimated
+from odevar.engine.optimiser.record import OptimumRecord, approximation_spec, by_name, estimated
 from odevar.engine.solver_choice import is_complete
 from odevar.engine.unknowns import Priors
 from odevar.exceptions import NoSurvivorsError
@@ -41,9 +41,6 @@ def search(
     if not len(summits.heights):
         raise _nothing_solved(problem, climbing, given, found["tried"], seed)
 
-    def by_name(values: Floats) -> dict[str, float]:
-        return dict(zip(problem.priors, values.tolist(), strict=True))
-
     def with_failures(values: Floats, filler: float = -np.inf) -> Floats:
         return np.append(values, np.full(found["tried"] - len(values), filler))
 
@@ -57,8 +54,8 @@ def search(
         error=error,
         objective=objective,
         seed=seed,
-        params=by_name(values[0]),
-        sd=by_name(sd),
+        params=by_name(problem, values[0]),
+        sd=by_name(problem, sd),
         correlation=found["correlation"],
         log_likelihood=float(summits.log_likelihoods[0]),
         starts=with_failures(summits.log_likelihoods),
@@ -66,7 +63,7 @@ def search(
         heights=with_failures(summits.heights),
         converged=bool(summits.converged[0]),
         warnings=[_unsettled(unsettled)] if unsettled and samples is None else [],
-        _sd_alone=by_name(alone),
+        _sd_alone=by_name(problem, alone),
         approximation=approximation if has_random_effects(problem) else None,
         samples=samples,
         _reference=tuple(found["reference"].tolist()) if samples else (),

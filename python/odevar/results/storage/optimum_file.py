@@ -19,6 +19,7 @@ from odevar.engine.optimiser.record import (
     Mode,
     OptimumRecord,
     ProfileRecord,
+    by_name,
     estimated,
     estimated_quantities,
 )
@@ -30,8 +31,8 @@ from odevar.results.storage.layout import OPTIMUM_FORMAT, OPTIMUM_MARK, seal
 def optimum_content(optimum: OptimumRecord) -> bytes:
     import xarray as xr
 
-    def in_order(by_name: dict[str, Any]) -> Any:
-        return to_json(np.array(list(by_name.values())))
+    def in_order(named: dict[str, Any]) -> Any:
+        return to_json(np.array(list(named.values())))
 
     document = {
         "version": VERSION,
@@ -75,9 +76,6 @@ def optimum_from(saved: dict[str, Any]) -> OptimumRecord:
     def array(key: str, *shape: int) -> Floats:
         return _array(saved[key], *shape)
 
-    def by_name(values: Floats) -> dict[str, float]:
-        return dict(zip(names, values.tolist(), strict=True))
-
     ends, starts = array("start_params", len(names), count), array("starts", count)
     optimum = OptimumRecord(
         problem=problem,
@@ -85,8 +83,8 @@ def optimum_from(saved: dict[str, Any]) -> OptimumRecord:
         error=error,
         objective=choice(saved["objective"], "The stored objective", OBJECTIVES),
         seed=positive_integer(saved["seed"], "The stored seed", minimum=0),
-        params=by_name(ends[:, 0]),
-        sd=by_name(array("sd", len(names))),
+        params=by_name(problem, ends[:, 0]),
+        sd=by_name(problem, array("sd", len(names))),
         correlation=array("correlation", size, size),
         log_likelihood=float(starts[0]),
         starts=starts,
@@ -94,7 +92,7 @@ def optimum_from(saved: dict[str, Any]) -> OptimumRecord:
         heights=array("heights", count),
         converged=bool(saved["converged"]),
         warnings=[str(warning) for warning in saved["warnings"]],
-        _sd_alone=by_name(array("sd_alone", len(names))),
+        _sd_alone=by_name(problem, array("sd_alone", len(names))),
     )
     if has_random_effects(problem):  # before format 3, Laplace's was the only approximation
         approximation = saved.get("approximation", "laplace")
