@@ -1,13 +1,16 @@
 """The fields that format 3 added keep their meaning. `write` made the files, once for all."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
 import odevar as ov
 from dosing_tables import table
+from odevar.examples import PETAB_FILE
 
 STORED = Path(__file__).parents[1] / "stored"
 RUN = {"seed": 1, "threads": 1}
@@ -46,7 +49,27 @@ def diffusing():
     return ov.Problem(model, ov.Data(T, {"y": LEVELS}), observe, {"s": "uniform(0.1, 3)"})
 
 
-def write():
+def published(folder):
+    """The PEtab example, with a prior for its objective and another for its starts."""
+    shutil.copytree(PETAB_FILE.parent, folder, dirs_exist_ok=True)
+    parameters = pd.read_csv(folder / "parameters.tsv", sep="\t", index_col=0)
+    for purpose, name in {"objective": "k_off", "initialization": "k_on"}.items():
+        parameters.loc[name, f"{purpose}PriorType"] = "parameterScaleNormal"
+        parameters.loc[name, f"{purpose}PriorParameters"] = "-1;0.2"
+    parameters.to_csv(folder / "parameters.tsv", sep="\t")
+    return ov.read_petab(folder / PETAB_FILE.name)
+
+
+def warmed_up():
+    model = ov.Model({"x": "a * (1 - exp(-t^2)) - x"}, {"x": 0})
+    rest = ov.Experiment(ov.Data([0], {"y": [2]}), equilibrate={}, equilibrate_from=0)
+    return ov.Problem(model, rest, {"y": ov.Normal("x", 0.1)}, {"a": "uniform(0, 5)"})
+
+
+def write(folder):
+    best = ov.optimize(published(folder), objective="petab", starts=8, **RUN)
+    best.save(STORED / "optimum_format_3_petab.nc")
+    ov.optimize(warmed_up(), starts=4, **RUN).save(STORED / "optimum_format_3_warmed_up.nc")
     ov.fit(dosed(), particles=256, **RUN).save(STORED / "result_format_3_dosing.nc")
     ov.fit(further_families(), particles=256, **RUN).save(STORED / "result_format_3_families.nc")
     ov.optimize(diffusing(), starts=4, **RUN).save(STORED / "optimum_format_3_random.nc")
@@ -88,3 +111,18 @@ def test_an_optimum_keeps_the_white_noise_of_its_model():
     exact = [stats.multivariate_normal.logpdf(LEVELS, cov=each) for each in covariances]
     assert profile.log_likelihood == pytest.approx(exact, abs=1e-3)
     assert best.log_likelihood == pytest.approx(max(exact), abs=1e-3)
+
+
+def test_an_optimum_keeps_petabs_objective():
+    best = ov.load(STORED / "optimum_format_3_petab.nc")
+    again = ov.optimize(best.problem, start=best, objective=best.objective, **RUN)
+    for each in (best, again):
+        log_prior = stats.norm.logpdf(np.log10(each.params["k_off"]), -1, 0.2)
+        assert each.heights[0] - each.log_likelihood == pytest.approx(log_prior, abs=1e-4)
+    assert list(best.problem.annotations["petab"]["initialization_priors"]) == ["k_on"]
+
+
+def test_an_optimum_keeps_the_time_that_runs_before_its_steady_state():
+    best = ov.load(STORED / "optimum_format_3_warmed_up.nc")
+    found = ov.log_likelihood(best.problem, {"a": 1.5}, threads=1)
+    assert found == pytest.approx(stats.norm.logpdf(2, 1.5, 0.1), abs=1e-3)
