@@ -42,7 +42,7 @@ test-python: all $(VENV)/.development
 FLOORS ?= build/floors
 # odevar is not installed there, and NumPy 1 cannot load the pickles that NumPy 2 wrote.
 FLOOR_TESTS ?= --ignore tests/python/project/test_install.py --ignore tests/python/storage/test_pickles.py \
-  --ignore tests/python/storage/test_release_0_2_0.py
+  --ignore-glob '*/test_release_0_*'
 test-floors: all
 	$(PYTHON) -m venv $(FLOORS)
 	$(FLOORS)/bin/python -m pip install --quiet 'pip>=25.1'

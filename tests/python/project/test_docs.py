@@ -16,6 +16,7 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 TESTED_ELSEWHERE = {"tutorial.md", "cpp.md", "cpp-building.md", "cpp-fitting.md", "problem-file.md"}
 RETURNED_ONLY = (ov.Result, ov.Search, ov.Optimum)
+MOST_WORDS = 1100
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
@@ -76,6 +77,13 @@ def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
 def test_relative_links_and_images_resolve(page):
     links = re.findall(r"\]\(([^)\s]+)\)", re.sub(r"`[^`]*`", "", prose(page)))
     assert [link for link in links if ":" not in link and not resolves(page, link)] == []
+
+
+def test_each_page_reads_in_five_minutes_and_is_listed():
+    readme = PAGES[0].read_text("utf-8")
+    words = {page.name: len(re.findall(r"\S*\w\S*", page.read_text("utf-8"))) for page in PAGES}
+    assert {name: count for name, count in words.items() if count > MOST_WORDS} == {}
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
 def test_the_api_page_lists_each_public_name_once():

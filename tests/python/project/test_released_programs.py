@@ -16,7 +16,7 @@ from odevar.cli import main
 
 ROOT = Path(__file__).parents[3]
 STORED = ROOT / "tests" / "python" / "stored"
-RELEASES = ("0.1.0", "0.2.0")
+RELEASES = ("0.1.0", "0.2.0", "0.3.0")
 EXCUSED = {
     "Model.names_used": "it is gone",  # no manual named it
     "log_likelihood": "particles has another default",  # None, which still means that number

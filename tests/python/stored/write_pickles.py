@@ -62,6 +62,17 @@ objects = {
     "NoSurvivorsError": ov.NoSurvivorsError("text"),
     "InferenceWarning": ov.InferenceWarning("text"),
 }
+if hasattr(ov, "RandomWalk"):  # since 0.3.0
+    objects |= {
+        "BetaBinomial": ov.BetaBinomial(10, "x / 10", 5),
+        "Ordinal": ov.Ordinal("x", [0, 1]),
+        "TimeToEvent": ov.TimeToEvent("x", "change(x)"),
+        "Density": ov.Density('-data["y"] / m', define={"m": "x"}, like=ov.Normal("x", 1)),
+        "RandomWalk": ov.RandomWalk(1, 0.1),
+    }
+    for stored in sorted(Path(__file__).parent.glob("*_format_3*.nc")):
+        value = ov.load(stored)
+        objects[f"{stored.stem} {type(value).__name__}"] = value
 path = Path(__file__).with_name(f"pickles-{ov.__version__}.zip")
 with zipfile.ZipFile(path, "x", zipfile.ZIP_DEFLATED) as archive:
     for name, value in objects.items():
