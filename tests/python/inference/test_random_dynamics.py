@@ -81,6 +81,18 @@ def test_fit_gives_the_exact_posterior(result):
     )
 
 
+def test_chains_take_over_on_a_thin_curved_ridge():
+    rate = "min(max(4 + 100 * (b - a^2), 0.1), 14)"
+    model = ov.Model({"-> X": rate, "X ->": f"{DEATHS} * X"}, {"X": 2}, jumps=True)
+    priors = {"a": stats.norm(), "b": stats.norm(1, 2)}
+    found = ov.fit(KNOWN.replace(model=model, params=priors), particles=256, seed=1, threads=1)
+    a = np.linspace(-4, 4, 161)
+    along = priors["a"].pdf(a) * priors["b"].pdf(a**2) * (a[1] - a[0])
+    across = sum(np.exp(exact(each)) for each in np.linspace(1, 10, 37)) * 0.25 / 100
+    assert found.log_evidence == pytest.approx(np.log(along.sum() * across), abs=0.4)
+    assert found.draws["a"].std() == pytest.approx(np.average(a**2, weights=along) ** 0.5, rel=0.2)
+
+
 def test_rows_that_noise_links_have_no_likelihoods_of_their_own(result):
     assert result.pointwise_log_likelihood() is None
 
