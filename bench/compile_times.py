@@ -111,7 +111,7 @@ def install_library(work, compiler):
     }
     commands = [
         [cmake, "-S", ROOT, "-B", tree, *(f"-D{key}={value}" for key, value in options.items())],
-        [cmake, "--build", tree, "--clean-first", "--parallel", str(os.cpu_count())],
+        [cmake, "--build", tree, "--clean-first"],
         [cmake, "--install", tree, "--prefix", prefix],
     ]
     return prefix, built(work / "library.json", commands, [ROOT / "cpp", ROOT / "cmake"])

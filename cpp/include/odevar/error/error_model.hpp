@@ -22,32 +22,17 @@ namespace odevar {
 using ErrorModel =
     std::variant<NoError, MarkovError, KalmanError, EnsembleError, detail::NoiseParticles>;
 
-inline ErrorTraits traits_of(const ErrorModel& error, int states = 1) {
-  return std::visit([&](const auto& model) { return model.traits(states); }, error);
-}
+ODEVAR_ENTRY ErrorTraits traits_of(const ErrorModel& error, int states = 1);
 
 inline StepNeeds needs_of(const ErrorModel& error) { return traits_of(error).needs; }
 
 // How many parameters the error model adds to the problem's.
 inline int hyperparameters(const ErrorModel& error) { return traits_of(error).unknowns; }
 
-inline void validate(const ErrorModel& error, const Solver& solver, int states) {
-  solver.validate();
-  std::visit([&](const auto& model) { model.validate(solver, states); }, error);
-}
-
-inline ErrorModel plain_form(const ErrorModel& error) {
-  return std::visit([](const auto& model) -> ErrorModel { return model.plain(); }, error);
-}
-
-inline ErrorModel with_particles(const ErrorModel& error, int count) {
-  return std::visit([&](const auto& model) -> ErrorModel { return model.with_particles(count); },
-                    error);
-}
-
-inline ErrorFields fields_of(const ErrorModel& error) {
-  return std::visit([](const auto& model) { return model.fields(); }, error);
-}
+ODEVAR_ENTRY void validate(const ErrorModel& error, const Solver& solver, int states);
+ODEVAR_ENTRY ErrorModel plain_form(const ErrorModel& error);
+ODEVAR_ENTRY ErrorModel with_particles(const ErrorModel& error, int count);
+ODEVAR_ENTRY ErrorFields fields_of(const ErrorModel& error);
 
 template <std::size_t Position = 0>
 ErrorModel error_from(const ErrorFields& fields) {
@@ -58,5 +43,29 @@ ErrorModel error_from(const ErrorFields& fields) {
     return fields.kind == Model::kKind ? Model::from(fields) : error_from<Position + 1>(fields);
   }
 }
+
+#if ODEVAR_DEFINES(SOLVING)
+ODEVAR_ENTRY ErrorTraits traits_of(const ErrorModel& error, int states) {
+  return std::visit([&](const auto& model) { return model.traits(states); }, error);
+}
+
+ODEVAR_ENTRY void validate(const ErrorModel& error, const Solver& solver, int states) {
+  solver.validate();
+  std::visit([&](const auto& model) { model.validate(solver, states); }, error);
+}
+
+ODEVAR_ENTRY ErrorModel plain_form(const ErrorModel& error) {
+  return std::visit([](const auto& model) -> ErrorModel { return model.plain(); }, error);
+}
+
+ODEVAR_ENTRY ErrorModel with_particles(const ErrorModel& error, int count) {
+  return std::visit([&](const auto& model) -> ErrorModel { return model.with_particles(count); },
+                    error);
+}
+
+ODEVAR_ENTRY ErrorFields fields_of(const ErrorModel& error) {
+  return std::visit([](const auto& model) { return model.fields(); }, error);
+}
+#endif
 
 }  // namespace odevar

@@ -35,6 +35,8 @@ class ParticleFilter {
   // Reports, draws and ancestry are those of the first. The arguments must outlive the filter.
   ParticleFilter(const Plan& plan, Points parameters, const FilterSettings& settings,
                  Workers& workers, std::vector<double> scales = {}, detail::Motion motion = {});
+  ParticleFilter(ParticleFilter&&) = default;
+  ~ParticleFilter();
 
   // Call before the first stage.
   void record_into(Ancestry& ancestry) { stage_.ancestry = &ancestry; }
@@ -226,6 +228,8 @@ ODEVAR_ENTRY Index ParticleFilter::final_parameters(double* draws) {
   });
   return distinct;
 }
+
+ODEVAR_ENTRY ParticleFilter::~ParticleFilter() = default;
 #endif
 
 }  // namespace odevar

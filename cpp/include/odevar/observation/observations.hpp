@@ -38,6 +38,13 @@ struct Observations {
                std::vector<double> sorted_times, const Eigen::MatrixXd& values,
                const Eigen::MatrixXi& censoring = {}, const Eigen::MatrixXd& covariance = {});
 
+  // Entries, or every program would compile them.
+  Observations(const Observations&);
+  Observations(Observations&&) = default;
+  Observations& operator=(const Observations&) = default;
+  Observations& operator=(Observations&&) = default;
+  ~Observations();
+
   int columns() const { return static_cast<int>(families.size()); }
 
   // As the values, with NaN for none: the far end of the range in which a censored value lies.
@@ -144,6 +151,9 @@ ODEVAR_ENTRY void Observations::add(Observation& row, int column, double value,
                               is_count(family) ? log_gamma(value + 1) : 0});
   row.plain_normal &= family == Family::normal && censoring == 0;
 }
+
+ODEVAR_ENTRY Observations::Observations(const Observations&) = default;
+ODEVAR_ENTRY Observations::~Observations() = default;
 #endif
 
 }  // namespace odevar

@@ -28,6 +28,10 @@ struct Plan {
   Plan(Problem&& of, const Solver& with, ErrorModel error_model)
       : Plan(std::make_shared<const Problem>(std::move(of)), with, std::move(error_model)) {}
 
+  Plan(const Plan&) = default;
+  Plan(Plan&&) = default;
+  ~Plan();
+
   ErrorTraits traits() const { return traits_of(error, problem.states()); }
   // For the particle filter, which is that model's own algorithm.
   const MarkovError* markov() const { return std::get_if<MarkovError>(&error); }
@@ -71,6 +75,8 @@ ODEVAR_ENTRY Plan::Plan(const Problem& of, const Solver& with, ErrorModel error_
     relative_reads_ = detail::relative_reads(problem, solver.rtol <= kLoosestForCounts);
   solver.relative_reads = relative_reads_.get();
 }
+
+ODEVAR_ENTRY Plan::~Plan() = default;
 #endif
 
 }  // namespace odevar
