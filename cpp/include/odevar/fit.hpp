@@ -83,6 +83,18 @@ inline std::vector<double> thinned(const std::vector<double>& draws, Index count
   return select({draws.data(), Index(draws.size()) / count, count, count}, which).values;
 }
 
+// Of one likelihood, where the chains are.
+inline double cost_near(const SamplerState& state, const Plan& plan, Workers& workers) {
+  if (state.prior_draws == 0) return state.cost;
+  const Solver& of = plan.solver;
+  const SolverRequest solver{
+      of.method, of.step, of.rtol, of.estimate, of.atol, of.max_steps, of.yields_to_implicit};
+  const Sets some = select(state.particles.points(), spaced(state.particles.count(), kTile));
+  return Pacer(plan.problem, solver, plan.error, workers)
+      .pace_for(some.points(), of.max_steps, 0)
+      .cost;
+}
+
 }  // namespace detail
 
 ODEVAR_ENTRY Posterior fit(const Plan& plan, const std::vector<Prior>& priors,
@@ -93,7 +105,10 @@ ODEVAR_ENTRY Posterior fit(const Plan& plan, const std::vector<Prior>& priors,
   };
   SamplerSettings own = detail::in_whole_units(settings);
   if (own.chains == 0) own.chains = round_up(own.particles / 4, kSamplerUnit);
-  Sampler sampler({priors, evaluate}, own, workers);
+  Target target{priors, evaluate};
+  // The sampler weighs its own learning against the cost of a likelihood.
+  target.prepare = [&](SamplerState& state) { return detail::cost_near(state, plan, workers); };
+  Sampler sampler(std::move(target), own, workers);
   sampler.run();
   return {detail::thinned(sampler.draws().values, own.particles, settings.particles),
           sampler.state().log_evidence, sampler.log_evidence_error()};
