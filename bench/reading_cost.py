@@ -4,7 +4,7 @@
 
 Each species of a random network turns into three others, half of them with a catalyst. No reaction
 makes or loses anything, so the total shows a wrong answer. The solve is brief: a long one of a
-stiff network costs what the fill-in of its LU factors does.
+stiff network costs what the fill-in of its LU factors does, which random wiring makes grow faster.
 """
 
 import random

@@ -173,7 +173,7 @@ def test_a_mistake_in_a_table_names_its_file_and_cause(write, table, old, new, m
         ("- measurement.tsv", "- .", "not a regular file"),
         ("language: sbml", "language: pysb", "is 'pysb', and odevar reads only sbml"),
         ("version: 2", "version: 3.0.0", "odevar reads PEtab 1 and 2"),
-        ("version: 2", "version: 2\nmeasurement_files: []", "'measurement_files' is given twice"),
+        ("version: 2", "version: 2\nmeasurement_files: a", "'measurement_files' is given twice"),
         ("version: 2", "version: 2\nconditions_files: []", "Did you mean 'condition_files'"),
         ("version: 2", "version: 2\nextensions: {sciml: {required: true}}", "extension 'sciml'"),
     ],

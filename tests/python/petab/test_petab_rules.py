@@ -33,8 +33,7 @@ OPTIONAL = [
     (1, "measurement", "preequilibrationConditionId", "c"),
     (1, "parameter", "objectivePriorType", "uniform"),
     (1, "parameter", "initializationPriorType", "uniform"),
-    (2, "parameter", "priorDistribution", "uniform"),
-    (2, "measurement", "modelId", "m"),
+    (2, "parameter", "priorDistribution", "log-uniform"),
 ]
 
 
@@ -45,11 +44,16 @@ def with_column(version, table, heading, cell):
 
 @pytest.mark.parametrize(("version", "table", "heading", "cell"), OPTIONAL)
 def test_a_misspelt_optional_heading_does_not_pass_in_silence(write, version, table, heading, cell):
+    def read(spelling):
+        tables = with_column(version, table, spelling, cell)
+        tables[table] = tables[table].replace("p 0 10", "p 1 10")
+        problem = ov.read_petab(write(version, **tables))
+        return problem.fingerprint(), problem.annotations["petab"]["initialization_priors"]
+
     for other in (heading[0].upper() + heading[1:], re.sub("([A-Z])", r"_\1", heading).lower()):
-        with pytest.raises(ov.InputError, match=f"{table}.tsv.*Did you mean '{heading}'"):
-            ov.read_petab(write(version, **with_column(version, table, other, cell)))
+        assert read(other) == read(heading) != read("comment")
     with pytest.warns(ov.InferenceWarning, match=f"not read. Did you mean '{heading}'"):
-        ov.read_petab(write(version, **with_column(version, table, heading + "s", cell)))
+        read(heading + "s")
 
 
 @pytest.mark.parametrize(
@@ -231,6 +235,14 @@ def test_in_format_2_a_listed_parameter_is_no_placeholder_whatever_its_name(writ
 
 ONE_PERIOD = {"experiment": PERIODS + "e 0 c", "measurement": MEASURED + "y e 1 1"}
 ALIAS = "petabEntityId modelEntityId\n"
+OPERATIONS = CHANGES.replace("\n", " operationType\n")
+
+
+def placeholders(values):
+    listed = with_column(2, "observable", "observablePlaceholders noisePlaceholders", "a a")
+    return listed | with_column(2, "measurement", "observableParameters noiseParameters", values)
+
+
 FAULTS = {
     "'q' is changed twice": {
         "condition": CHANGES + "c k 1\nc q 2",
@@ -246,9 +258,8 @@ FAULTS = {
         "measurement": "observableId time measurement\ny 6 1",
     },
     "'priorDistribution': the cell is empty": with_column(2, "parameter", "priorParameters", "1;2"),
-    "two placeholders are called 'a'": with_column(
-        2, "observable", "observablePlaceholders noisePlaceholders", "a a"
-    ),
+    "two placeholders are called 'a'": placeholders("1 2"),
+    "'operationType'": {"condition": OPERATIONS + "c k 1 addToRate", **ONE_PERIOD},
     "noiseDistribution says log,": with_column(
         2, "observable", "noiseDistribution observableTransformation", "log-normal log10"
     ),
@@ -267,6 +278,74 @@ def test_a_problem_with_no_single_meaning_is_refused(write, message):
         ov.read_petab(write(2, **FAULTS[message]))
 
 
+# Each breaks a rule or says something twice, and means A = 4 exp(-t / 2) at t = 2.
+HARMLESS = {
+    "one change under two names": {
+        "condition": CHANGES + "c k 0.5\nc q 0.5",
+        "mapping": ALIAS + "q k",
+        **ONE_PERIOD,
+        "measurement": MEASURED + "y e 2 1",
+    },
+    "one value under two names": {
+        "parameter": FORMAT_2["parameter"] + "\nq - - 0.5 false\nk - - 0.5 false",
+        "mapping": ALIAS + "q k",
+    },
+    "one placeholder in both lists": placeholders("1 1"),
+    "a prior's range that is the bounds": with_column(2, "parameter", "priorParameters", "0;10"),
+    "a draft's name for a change": {
+        "condition": OPERATIONS + "c k 0.5 setCurrentValue",
+        **ONE_PERIOD,
+        "measurement": MEASURED + "y e 2 1",
+    },
+    "a label of the user's": with_column(2, "measurement", "Model_ID", "mine"),
+    "a parameter that is not read before it is set": {
+        "observable": OBSERVABLES + "y piecewise(A,time<3,s*A) 1",
+        "condition": CHANGES + "c s 1",
+        "experiment": PERIODS + "e 0 -\ne 3 c",
+        "measurement": MEASURED + "y e 2 1",
+    },
+}
+
+
+@pytest.mark.parametrize("case", HARMLESS)
+def test_a_problem_with_one_meaning_is_read(write, case):
+    assert [4 / math.e] == simulated(write(2, **HARMLESS[case]))
+
+
+def test_a_table_needs_no_experiment_column_if_another_measures_the_experiments(write):
+    path = write(2, experiment=PERIODS + "e 1 -", measurement=MEASURED + "y e 2 1")
+    (path.parent / "more.tsv").write_text("observableId\ttime\tmeasurement\ny\t2\t1")
+    # The key is repeated too, and loses nothing.
+    path.write_text(path.read_text() + "measurement_files: [measurement.tsv, more.tsv]\n")
+    assert [4 * math.exp(-0.5), 4 / math.e] == simulated(path)
+
+
+def test_an_override_needs_a_value_where_it_is_measured(write):
+    tables = {
+        "observable": OBSERVABLES + "y observableParameter1_y*A 1",
+        "condition": "conditionId s\nc -\nd 2",
+    }
+    header = "observableId simulationConditionId time measurement observableParameters\n"
+    assert simulated(write(**tables, measurement=header + "y d 0 1 s\ny c 0 1 1")) == [8, 4]
+    with pytest.raises(ov.InputError, match=r"line 3.*'s', which no condition has set"):
+        ov.read_petab(write(**tables, measurement=header + "y d 0 1 1\ny c 0 1 s"))
+
+
+def test_a_measurement_may_repeat_its_observables_noise(write):
+    columns = "observableTransformation noiseDistribution"
+    ov.read_petab(write(**with_column(1, "measurement", columns, "lin normal")))
+    with pytest.warns(ov.InferenceWarning, match="line 2.*observable table says lin"):
+        ov.read_petab(write(**with_column(1, "measurement", columns, "log normal")))
+
+
+def test_a_faulty_initialisation_prior_only_warns(write):
+    path = write(**with_column(1, "parameter", "initializationPriorType", "normal"))
+    with pytest.warns(ov.InferenceWarning, match="not 0 numbers.*chooses this parameter's starts"):
+        assert [4 * math.exp(-0.5)] == simulated(path)
+
+
 def test_format_1_has_no_experiment_table(write):
-    with pytest.raises(ov.InputError, match="'experiment_files' is not a key"):
-        ov.read_petab(write(experiment=PERIODS + "e 0 c"))
+    with pytest.raises(ov.InputError, match="format 1 has no experiment_files"):
+        ov.read_petab(path := write(experiment=PERIODS + "e 0 c"))
+    path.write_text(path.read_text().replace("- experiment.tsv", ""))
+    assert [4 * math.exp(-0.5)] == simulated(path)

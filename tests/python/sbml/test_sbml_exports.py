@@ -15,6 +15,7 @@ from sbml_text import (
     lists,
     parameter,
     rate,
+    reaction,
     rule,
     tag,
     variable,
@@ -65,14 +66,14 @@ def test_a_function_that_stands_for_rate_of_gives_the_rate(read, name, note, lev
     assert solution["A__y" if level == "submodel" else "y"] == pytest.approx(-2 * math.exp(-2))
 
 
-def with_units(of_compartment, of_species):
+def with_units(of_compartment, of_species, start="initialAmount", more=()):
     def unit(id, **given):
         return tag("unitDefinition", tag("listOfUnits", tag("unit", **given)), id=id)
 
     units = unit("ml", kind="litre", scale=-3) + unit("cc", kind="metre", scale=-2, exponent=3)
-    given = {"compartment": "C", "initialConcentration": 3, "spatialSizeUnits": of_species}
+    given = {"compartment": "C", start: 6, "spatialSizeUnits": of_species}
     parts = compartment(size=2, units=of_compartment), tag("species", id="S", **given)
-    text = document(*parts, level=2, version=1)
+    text = document(*parts, *more, level=2, version=1)
     return text.replace(
         "<listOfCompartments>", tag("listOfUnitDefinitions", units) + "<listOfCompartments>"
     )
@@ -89,6 +90,12 @@ def test_units_that_convert_nothing_are_read(read, units):
 def test_units_that_convert_are_refused(read, units):
     with pytest.raises(ov.InputError, match=f"spatialSizeUnits .* between '{units[1]}' and"):
         read(with_units(*units))
+
+
+def test_a_unit_of_size_converts_nothing_for_a_concentration_that_no_reaction_changes(read):
+    assert ov.solve(read(with_units("ml", "volume", "initialConcentration")), {}, [1])["S"] == 6
+    with pytest.raises(ov.InputError, match="spatialSizeUnits"):
+        read(with_units("ml", "volume", "initialConcentration", [reaction("R", ["S"], [], "S")]))
 
 
 @pytest.mark.parametrize(

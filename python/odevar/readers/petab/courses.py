@@ -12,6 +12,7 @@ from odevar.exceptions import InputError
 from odevar.readers.petab.tables import Row, by_id
 
 _BEFORE, _DURING = "preequilibrationConditionId", "simulationConditionId"
+_SETTING = "setCurrentValue"  # Drafts of format 2 had other operations too.
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,7 @@ def courses_of_format_2(
     """The measured experiments by name, and the name for each measurement."""
     changes: dict[str, list[Change]] = {}
     for row in conditions:
+        row.option("operationType", [_SETTING], _SETTING)
         listed = changes.setdefault(row.identifier("conditionId"), [])
         if row.optional("targetId", ids) or row.optional("targetValue", ids):
             listed.append(Change(row.text("targetId"), row.text("targetValue"), row, "targetValue"))
@@ -91,14 +93,17 @@ def courses_of_format_2(
         period = timetable.setdefault(row.number("time", may_be=-math.inf), [])
         if row.optional("conditionId", changes):
             period += changes[row.reference("conditionId", changes, "condition")]
-    for row in measurements if timetables else ():
-        if "experimentId" not in row.cells:
-            raise InputError(f"{row.file}: the table has no column 'experimentId'. Add it.")
     measured = [
         row.optional("experimentId", timetables)
         and row.reference("experimentId", timetables, "experiment")
         for row in measurements
     ]
+    for row in measurements if (idle := timetables.keys() - measured) else ():
+        if "experimentId" not in row.cells:
+            raise InputError(
+                f"{row.file}: the table has no column 'experimentId', and nothing is measured in "
+                f"the experiment {min(idle)!r}. Add the column."
+            )
     unnamed = "(no experiment)" if any(measured) else ""
     courses = {
         name or unnamed: _course(timetables.get(name, {})) for name in dict.fromkeys(measured)

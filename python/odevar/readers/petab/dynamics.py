@@ -33,7 +33,8 @@ class Dynamics:
         courses = list(courses)
         self._listed: dict[str, str] = {}
         for name, parameter in parameters.items():
-            if (other := self._listed.setdefault(scope.entity(name), name)) != name:
+            other = self._listed.setdefault(scope.entity(name), name)
+            if parameters[other].value != parameter.value:
                 cause = f"{name!r} and {other!r} are one id of the model. Remove one."
                 raise parameter.row.mistake("parameterId", cause)
         for course in courses:
@@ -84,16 +85,15 @@ class Dynamics:
 
     def _check_targets(self, changes: Sequence[Change]) -> None:
         """Of those that are made at one time."""
-        network, seen = self._scope.network, set()
+        network, seen = self._scope.network, dict[str, str]()
         for change in changes:
             if (target := self._target(change)) in self._listed:
                 cause = "is in the parameter table too. Remove it from one of the two"
             elif target in network.assignment_rules or network.kind(target) == "reaction":
                 cause = "follows from a formula in the model. Change what that formula uses"
-            elif target in seen:
+            elif seen.setdefault(target, change.value) != change.value:
                 cause = "is changed twice at one time of an experiment. Keep one change"
             else:
-                seen.add(target)
                 continue
             raise change.row.mistake(change.column, f"{shown(change.target)} {cause}.")
 

@@ -36,17 +36,17 @@ _COLUMNS = {
         (
             "observableId time measurement simulationConditionId",
             f"{_OVERRIDES} preequilibrationConditionId",
-            "observableTransformation noiseDistribution",
+            "",
         ),
         (
             "observableId time measurement",
-            f"{_OVERRIDES} experimentId modelId",
+            f"{_OVERRIDES} experimentId",
             "simulationConditionId preequilibrationConditionId",
         ),
     ),
     "condition": (
         ("conditionId", "", ""),
-        ("conditionId targetId targetValue", "", "operationType"),
+        ("conditionId targetId targetValue", "", ""),
     ),
     "experiment": 2 * (("experimentId time conditionId", "", ""),),
     "mapping": 2 * (("petabEntityId", "modelEntityId", ""),),
@@ -78,17 +78,20 @@ class Headings:
                 raise InputError(f"{path}: two columns are called {shown(name)}. Remove one.")
             seen.add(name)
 
+    def respelt(self, header: Sequence[str]) -> list[str]:
+        """An optional heading is read whatever its letter case, spaces and underscores."""
+        absent = self._absent(header)
+        return [absent.get(fold_name(name), name) for name in header]
+
+    def _absent(self, header: Sequence[str]) -> dict[str, str]:
+        return {fold_name(name): name for name in self.optional if name not in header}
+
     def check_others(self, path: Path, header: Sequence[str], filled: Iterable[str]) -> None:
         """Of the columns that hold any value."""
-        absent = {fold_name(name): name for name in self.optional if name not in header}
+        absent = self._absent(header)
         for name in filled:
             if name in self.required or name in self.optional:
                 continue
-            if meant := absent.get(fold_name(name)):
-                raise InputError(
-                    f"{path}: PEtab has no column {shown(name)}. Did you mean {meant!r}? Headings "
-                    "must be spelt exactly."
-                )
             if name in self.foreign:
                 cause = f"Format {self.version} has no such column in this table."
             elif close := difflib.get_close_matches(fold_name(name[:200]), absent, 1, _ALIKE):

@@ -22,8 +22,9 @@ _KEYS = {
     1: ("format_version", "parameter_file", "problems", "extensions"),
     2: ("format_version", "id", "parameter_files", "model_files", "extensions", *_LISTS),
 }
-_KEYS_OF_A_PART = ("sbml_files", "model_files", *(k for k in _LISTS if k != "experiment_files"))
+_KEYS_OF_A_PART = ("sbml_files", "model_files", *_LISTS)
 _KEYS_OF_NO_EFFECT = ("visualization_files",)
+_REPEATABLE = ("<<", "id", *_KEYS_OF_NO_EFFECT)
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,22 @@ class _Loader(yaml.SafeLoader):  # type: ignore[misc]
     """Of a key that is given twice, YAML would keep the last, and so drop a table."""
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
-        node, seen = super().compose_mapping_node(anchor), set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    cause = f"the key {shown(key.value)} is given twice"
+        node, seen = super().compose_mapping_node(anchor), dict[str, yaml.Node]()
+        for key, value in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value not in _REPEATABLE:
+                if key.value in seen and not self._is_within(seen[key.value], value):
+                    cause = f"the key {shown(key.value)} is given twice, with different values"
                     raise yaml.MarkedYAMLError(problem=cause, problem_mark=key.start_mark)
-                seen.add(key.value)
+                seen[key.value] = value
         return node
+
+    def _is_within(self, *nodes: yaml.Node) -> bool:
+        dropped, kept = (_listed(self.construct_object(node, deep=True)) for node in nodes)
+        return all(each in kept for each in dropped)
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value] if value else []
 
 
 def read_manifest(path: Path) -> Manifest:
@@ -70,6 +79,8 @@ def read_manifest(path: Path) -> Manifest:
         if not tables[table]:
             missing = key if table == "parameter" else f"{table}_files"
             raise InputError(f"{path}: {missing} names no file. Add the {table} table.")
+    if version == 1 and tables["experiment"]:
+        raise InputError(f"{path}: format 1 has no experiment_files. Remove them, or use format 2.")
     return Manifest(version, *_model(path, parts), tables)
 
 
@@ -124,12 +135,7 @@ def _parts(path: Path, document: dict[Any, Any]) -> list[dict[Any, Any]]:
 
 
 def _files(path: Path, key: str, parts: list[dict[Any, Any]]) -> list[Path]:
-    files = []
-    for part in parts:
-        names = part.get(key) or []
-        files += [
-            _file(path, key, name) for name in (names if isinstance(names, list) else [names])
-        ]
+    files = (_file(path, key, name) for part in parts for name in _listed(part.get(key)))
     # Several entries of `problems` may share a table.
     return list(dict.fromkeys(files))
 

@@ -19,10 +19,12 @@ def spread(
     experiments: Sequence[str],
     courses: Mapping[str, Course],
     observation: Observation,
+    outputs: set[str],
 ) -> tuple[dict[str, Data], dict[str, Any]]:
     """Each experiment's data, and the table as `simulation.measurement_table` needs it.
 
-    Measurements at one time share a row, and replicates take further rows.
+    Measurements at one time share a row, and replicates take further rows. `outputs` are the
+    parameters that only conditions set.
     """
     seen: Counter[tuple[str, float, str]] = Counter()
     slots: dict[str, dict[tuple[float, int], list[int]]] = {name: {} for name in courses}
@@ -30,8 +32,8 @@ def spread(
         time, start = row.number("time", may_be=math.inf), courses[experiment].start
         if time < start:
             raise row.mistake("time", f"{time:g} is before the experiment's start, at {start:g}.")
-        needed = observation.outputs[row.text("observableId")]
-        if unset := needed and needed - courses[experiment].set_by(time):
+        unset = outputs and outputs - courses[experiment].set_by(time)
+        if unset := unset and observation.read_by(index, row.text("observableId"), time, unset):
             cause = f"its formulas read {min(unset)!r}, which no condition has set by this time."
             raise row.mistake("observableId", f"{cause} Give it a value.")
         key = experiment, time, row.text("observableId")

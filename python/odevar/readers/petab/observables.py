@@ -1,22 +1,22 @@
 """The observable table: a family for each measured observable, and its overrides row by row."""
 
 import graphlib
-import itertools
 import math
 import re
-from collections import ChainMap, Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections import ChainMap
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from odevar.base.checks import shown
 from odevar.definition.families import Family, Laplace, LogLaplace, LogNormal, Normal
 from odevar.definition.symbolic.symbol import Symbol
-from odevar.exceptions import InputError
+from odevar.exceptions import InferenceWarning, InputError
 from odevar.readers.petab.expressions import ids_in
 from odevar.readers.petab.parameters import LOG_OF_BASE
 from odevar.readers.petab.scope import Scope
 from odevar.readers.petab.tables import NUMBER, Row
-from odevar.readers.sbml.dependencies import names_in
+from odevar.readers.sbml.dependencies import TIME, Substitution, names_in
 
 _FAMILIES: dict[str, tuple[Callable[..., Family], ...]] = {
     "normal": (Normal, LogNormal),
@@ -33,7 +33,15 @@ class Observation:
     families: dict[str, Family]
     cells: list[dict[str, float | str]]  # for each measurement, by the data's column
     define: dict[str, Symbol]  # the formulas that cells name
-    outputs: dict[str, set[str]]  # for each column, what it reads that only conditions set
+    terms: dict[str, tuple[Symbol, Symbol]]  # each column's mean and spread
+
+    def read_by(self, index: int, column: str, time: float, names: set[str]) -> set[str]:
+        """Those of `names` that a measurement reads."""
+        cells = (self.define.get(str(cell)) for cell in self.cells[index].values())
+        terms = [*self.terms[column], *(term for term in cells if term is not None)]
+        terms = [term for term in terms if names_in(term) & names]
+        then = (Substitution({TIME: term.lift(time)}, {})(term) for term in terms)
+        return {name for term in then for name in names_in(term) & names}
 
 
 def read_observation(
@@ -48,18 +56,41 @@ def read_observation(
         row, rows = table[name], {index: measurements[index] for index in indices[name]}
         local: dict[str, Symbol] = {}
         placeholders = {kind: _placeholders(row, kind, scope) for kind in ("observable", "noise")}
-        for each, count in Counter(itertools.chain(*placeholders.values())).items():
-            if count > 1:
-                raise InputError(
-                    f"{row.place()}: two placeholders are called {shown(each)}. Rename one."
-                )
         for kind, listed in placeholders.items():
             local |= _overrides(name, listed, kind, rows, scope, observation)
+        _refuse_two_values(row, placeholders, rows.values(), scope)
         mean = _formula(row, "observableFormula", scope, local, shared)
         spread = _formula(row, "noiseFormula", scope, local, ChainMap({name: mean}, shared))
         observation.families[name] = _family(row, mean, spread, rows.values())
-        observation.outputs[name] = (names_in(mean) | names_in(spread)) & scope.outputs
+        observation.terms[name] = mean, spread
+        _warn_of_other_noise(row, rows.values())
     return observation
+
+
+def _refuse_two_values(
+    row: Row, placeholders: Mapping[str, Sequence[str]], measurements: Iterable[Row], scope: Scope
+) -> None:
+    names = [name for listed in placeholders.values() for name in listed]
+    for measurement in measurements if len(set(names)) < len(names) else ():
+        texts = (
+            t for kind in placeholders for t in measurement.entries(f"{kind}Parameters", scope)
+        )
+        values: dict[str, str] = {}
+        for name, text in zip(names, texts, strict=True):
+            if values.setdefault(name, text) != text:
+                raise InputError(
+                    f"{row.place()}: two placeholders are called {shown(name)}, and "
+                    f"{measurement.place()} gives them different values. Rename one."
+                )
+
+
+def _warn_of_other_noise(row: Row, measurements: Collection[Row]) -> None:
+    """Drafts of format 1 stated it with each measurement, and published tables still repeat it."""
+    for column, default in (("observableTransformation", "lin"), ("noiseDistribution", "normal")):
+        used = row.optional(column) or default
+        if other := next((m for m in measurements if m.optional(column) not in ("", used)), None):
+            message = f"{other.place(column)}: this is not read. The observable table says {used}."
+            warnings.warn(message, InferenceWarning, stacklevel=2)
 
 
 def _formula(

@@ -88,7 +88,11 @@ def _parameter(row: Row, version: int) -> Parameter:
     prior = truncated(_distribution(row, law), low, high, row.place(law.column))
     start = None
     if version == 1 and _is_given(row, version, "initializationPrior"):
-        start = _start(row, _stated(row, version, "initializationPrior", low, high, nominal), law)
+        try:
+            start = _start(row, _stated(row, 1, "initializationPrior", low, high, nominal), law)
+        except InputError as error:  # The problem itself is sound.
+            message = f"{error} Until then, optimize chooses this parameter's starts itself."
+            warnings.warn(message, InferenceWarning, stacklevel=2)
     scale = law.log_of_base if _is_given(row, version, "objectivePrior") else None
     return Parameter(row, prior, nominal, scale, start)
 
@@ -118,7 +122,8 @@ def _stated(
     kind_column, column = _columns(version, purpose)
     numbers, log_of_base = [row.number(column, text) for text in row.entries(column)], 0.0
     if version == 2:
-        if numbers and not row.optional(kind_column):
+        spans_bounds = not numbers or (numbers[0] <= low and high <= numbers[-1])
+        if not (spans_bounds or row.optional(kind_column)):
             raise row.mistake(kind_column, f"the cell is empty, and {column} is not. Fill it in.")
         name = row.option(kind_column, _PRIORS, "uniform")
     else:

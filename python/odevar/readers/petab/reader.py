@@ -33,7 +33,7 @@ def read(path: Path) -> Problem:
     scope.add_targets(change.target for course in courses.values() for change in course.changes)
     observation = read_observation(by_id(tables["observable"], "observableId"), measurements, scope)
     dynamics = Dynamics(scope, parameters, courses.values())
-    data, table = spread(measurements, names, courses, observation)
+    data, table = spread(measurements, names, courses, observation, scope.outputs)
     experiments = {name: dynamics.experiment(courses[name], data[name]) for name in courses}
     _refuse_idle_targets(courses.values(), scope, tables["observable"])
     unknowns = {name: each.nominal for name, each in parameters.items() if each.is_unknown}

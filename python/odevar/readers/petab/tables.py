@@ -124,7 +124,7 @@ def _rows_of(path: Path, headings: Headings) -> list[Row]:
             "for a quotation mark that is not closed."
         ) from None
     lines = [(line, cells) for line, cells in lines if any(cells)]
-    header = lines[0][1] if lines else []
+    header = headings.respelt(lines[0][1] if lines else [])
     headings.check(path, header)
     rows = []
     for line, cells in lines[1:]:

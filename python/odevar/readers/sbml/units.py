@@ -15,6 +15,7 @@ _IN_BASE_UNITS: dict[str, _Unit] = {
     "gram": (1e-3, {"kilogram": 1}),
     "dimensionless": (1, {}),
 }
+_TRUE = ("true", "1")
 _SIZES = {"0": "dimensionless", "1": "length", "2": "area", "3": "volume"}
 # Each element's attributes, with the unit that asks for no conversion; "" is its compartment's.
 _ASKING = {
@@ -32,13 +33,21 @@ def drop_idle_conversions(model: Element) -> None:
         for given in (each.attributes for each in model.listed("listOfCompartments"))
     }
 
+    reacting = {e.attributes.get("species") for e in model.walk() if e.tag == "speciesReference"}
+
+    def has_no_amount(element: Element) -> bool:
+        """The unit of size only turns an amount into a concentration."""
+        given = element.attributes
+        is_moved = given.get("id") in reacting and given.get("boundaryCondition") not in _TRUE
+        return element.tag == "species" and not is_moved and "initialAmount" not in given
+
     def meaning(name: str) -> _Unit:
         return _product(defined[name]) if name in defined else _named(_BUILT_IN.get(name, name))
 
     for element in model.walk():
         for key, usual in _ASKING.get(element.tag, {}).items():
             usual = usual or sizes.get(element.attributes.get("compartment"), "")
-            if (given := element.attributes.pop(key, usual)) == usual:
+            if (given := element.attributes.pop(key, usual)) == usual or has_no_amount(element):
                 continue
             (factor, powers), (usual_factor, usual_powers) = meaning(given), meaning(usual)
             if powers != usual_powers or not math.isclose(factor, usual_factor):
