@@ -119,7 +119,7 @@ def tune(
         "tune",
         seed,
         identity,
-        lambda seed, states: grid.is_source_of(filters_with(seed), engine.threads, states),
+        lambda _, seed, states: grid.is_source_of(filters_with(seed), engine.threads, states),
     )
     filters = filters_with(seed)
     with saved, progress_bar("Searching", progress) as show:

@@ -14,7 +14,7 @@ from types import FrameType
 from typing import Any, Self, TypeVar
 
 from odevar.base.checks import shown
-from odevar.base.runtime.checkpoint_file import State, read_checkpoint, write_checkpoint
+from odevar.base.runtime.checkpoint_file import VERSION, State, read_checkpoint, write_checkpoint
 from odevar.base.runtime.files import PathLike, check_writable, remove_leftovers
 from odevar.base.runtime.seeds import Seed, checked_seed
 from odevar.exceptions import InputError
@@ -119,12 +119,12 @@ def open_checkpoint(
     method: str,
     seed: Seed,
     settings: Callable[[], Mapping[str, Any]],
-    recognises: Callable[[int, Mapping[str, State]], bool] = lambda seed, states: False,
+    recognises: Callable[[int, int, Mapping[str, State]], bool] = lambda *stored: False,
 ) -> tuple[Checkpoint, int]:
     """The checkpoint of this call, and the seed to run with: the stored one if none is given.
 
-    `settings` include the problem's fingerprint. That of format 1 may differ for the same problem,
-    so `recognises` then judges by the seed and the stored states.
+    `settings` include the problem's fingerprint. That of an earlier format may differ for the same
+    problem, so `recognises` then judges by the format, the seed and the stored states.
     """
     chosen = checked_seed(seed)
     if path is None:
@@ -137,10 +137,10 @@ def open_checkpoint(
         if seed is None:
             call["seed"] = chosen = checked_seed(stored.get("seed", 0))
         wanted = json.loads(json.dumps(call))
-        if version == 1 and stored.get("problem") != wanted["problem"]:
+        if version < VERSION and stored.get("problem") != wanted["problem"]:
             _check_same(path, stored | {"problem": wanted["problem"]}, wanted)
             with contextlib.suppress(ValueError, TypeError, LookupError):  # of a damaged state
-                if recognises(chosen, states):
+                if recognises(version, chosen, states):
                     stored["problem"] = wanted["problem"]
         _check_same(path, stored, wanted)
     remove_leftovers(target)

@@ -12,7 +12,7 @@ from odevar.base.runtime.files import PathLike, atomic_write
 from odevar.exceptions import InputError
 
 FORMAT = "odevar checkpoint"
-# All have the same layout. Formats 1 and 2 hold the states of another sampler, and format 1 has
+# All have the same layout. Formats 1 and 2 hold the states of another sampler, and may have
 # another fingerprint of the problem.
 VERSION = 3
 

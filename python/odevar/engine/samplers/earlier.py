@@ -14,6 +14,7 @@ from odevar.engine.fitter import ISLANDS, Posterior
 from odevar.engine.simulation.posterior import PosteriorRecord, parameter_sets
 
 _UNKNOWN_ERROR = 2.0  # of an evidence that was never finished
+_CHAINS = 64  # of a population, in checkpoint format 2
 
 
 def posterior_of(start: object, problem: Problem, threads: int) -> Posterior | None:
@@ -68,16 +69,22 @@ def former_particles(states: Mapping[str, State], unknowns: int) -> tuple[Floats
 
 
 def former_chains(states: Mapping[str, State], problem: Problem) -> Floats:
-    """The best few of a population's 64 chains in checkpoint format 2, as (sets, unknowns)."""
+    """The best few of a population's chains in checkpoint format 2, as (sets, unknowns)."""
     runs = [state for state in states.values() if {"table", "warming_rounds"} <= state.keys()]
     if not runs:
         return np.empty((0, len(problem.priors)))
+    (values, _), log_likelihood = chains_of(runs[-1], problem)
+    return np.asarray(values[:, np.argsort(-log_likelihood)[:ISLANDS]].T)
+
+
+def chains_of(state: State, problem: Problem) -> tuple[Floats, Floats]:
+    """Their values and log priors, as (2, unknowns, chains), and their log likelihoods."""
     subjects = problem.subjects.values()
-    best = np.argsort(-runs[-1]["log_likelihood"].reshape(-1, 64).sum(axis=0))[:ISLANDS]
-    # The second of five tables has the values: the shared ones, then equally many for each subject.
-    values = runs[-1]["table"].reshape(5, -1, 64)[1][:, best]
-    own = values[len(values) - len(subjects) * max(map(len, subjects)) :]
-    by_name = dict(zip(shared_unknowns(problem), values, strict=False))
+    # Each of five tables has the shared unknowns, and then equally many for each subject.
+    table = state["table"].reshape(5, -1, _CHAINS)[1:3].swapaxes(0, 1)
+    own = table[len(table) - len(subjects) * max(map(len, subjects)) :]
+    by_name = dict(zip(shared_unknowns(problem), table, strict=False))
     for names, rows in zip(subjects, np.split(own, len(subjects)), strict=True):
         by_name |= zip(names, rows, strict=False)
-    return np.array([by_name[name] for name in problem.priors]).T
+    table = np.stack([by_name[name] for name in problem.priors], axis=1)
+    return table, state["log_likelihood"].reshape(-1, _CHAINS).sum(axis=0)

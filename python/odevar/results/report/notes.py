@@ -112,7 +112,11 @@ def _times(problem: Problem) -> Iterator[str]:
     text = f"The times are {first.time_name!r}, from {first.t.min():.10g} to {end:.10g}"
     if first.origin:
         text += f", with 0 at {first.origin if len(origins) == 1 else 'a date for each experiment'}"
-    t0 = problem.model.t0
+    starts = [problem.model.t0 if e.t0 is None else e.t0 for e in problem.experiments.values()]
+    if len(set(map(str, starts))) > 1:
+        yield f"{text}. Each experiment starts at its own t0."
+        return
+    t0 = starts[0]
     text += f". The model starts at {f'{t0:.10g}' if isinstance(t0, float) else t0}."
     name, late = max(tables.items(), key=lambda item: item[1].t.min())
     if late.t.min() - first.t.min() > np.ptp(late.t) / 2:
