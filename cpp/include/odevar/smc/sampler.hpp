@@ -121,6 +121,13 @@ class Sampler {
     return left / double(settings_.chains);
   }
 
+  // Returns the work that this took, in likelihoods for each chain.
+  double learn(SamplerState& state) {
+    constexpr double kUsualCost = 1000;  // of a small ODE, for a target that names no price
+    const double cost = target_.prepare ? state.cost : kUsualCost;
+    return schedule_.learn(state) / cost / double(settings_.chains);
+  }
+
   // A map knows a ridge's tail only from chains that have been there, and only then lets others in.
   // With a short memory the tail is soon forgotten, and is then lost for good.
   void shorten_history(SamplerState& state, Index kept) const {
@@ -183,7 +190,7 @@ ODEVAR_ENTRY void Sampler::temper(SamplerState& state) {
   constexpr double kGrowth = 1.3, kLeastWork = 3;
   const double chains = double(settings_.chains), before = state.evaluations;
   const double most = state.longest = std::max(work_left(state) / kStagesAhead, kLeastWork);
-  const double least = schedule_.learn(state) / state.cost / chains;
+  const double least = learn(state);
   double travel = 0, spent = 0;
   for (double work = std::max(std::min(least, most) / kStagesInHistory, 1.0);
        (travel < 1 || spent < least) && spent < most; work = std::ceil(kGrowth * work)) {
@@ -205,7 +212,7 @@ ODEVAR_ENTRY void Sampler::settle(SamplerState& state) {
   const double most =
       std::max((work_left(state) + state.evaluations / chains) / (1.6 * moments), 1.0);
   state.longest = most;
-  const double learning = schedule_.learn(state) / state.cost / chains;
+  const double learning = learn(state);
   const Index part = window() / kStagesInHistory, warm_up = state.is_warm ? 0 : part;
   const double stride = std::max(state.stride, kFirstStride);
   // A plain posterior has little to teach the kernels, and dear moves leave time to learn often.
