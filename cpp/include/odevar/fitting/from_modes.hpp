@@ -19,6 +19,24 @@ inline bool misses_a_mode(const Sampled& posterior, const Priors& priors) {
   });
 }
 
+// Whether a mode that is about as heavy as any lies beyond all draws in some unknown.
+inline bool leaves_out_a_mode(const Sampled& posterior, const Priors& priors) {
+  constexpr double kBesideHeaviest = -2, kBesideEvidence = -4;  // in log mass
+  const std::vector<Mode>& modes = posterior.modes.modes;
+  const Sets places = values_at(priors, places_of(modes));
+  for (Index k = 0; k < places.dimension; ++k) {
+    const double* draws = posterior.sets.row(k);
+    const auto [least, most] = std::minmax_element(draws, draws + posterior.sets.count);
+    for (Index i = 0; i < places.count; ++i) {
+      if ((places.row(k)[i] < *least || places.row(k)[i] > *most) &&
+          modes[i].log_mass > std::max(modes[0].log_mass + kBesideHeaviest,
+                                       posterior.log_evidence + kBesideEvidence))
+        return true;
+    }
+  }
+  return false;
+}
+
 // Tempers unless it is given sets to `start` from. Empty if the inspector objects.
 inline std::optional<Sampled> run_near(const Modes& modes, const Sampling& sampling,
                                        const SolverRequest& solver, const ErrorModel& error,
@@ -36,7 +54,8 @@ inline std::optional<Sampled> run_near(const Modes& modes, const Sampling& sampl
   const Pacer::Pace pace = pacer.pace_for(typical.points(), 0, 0);
   std::vector<Mode> first = is_guessed ? modes.modes : std::vector<Mode>();
   double power = 1;
-  if (is_guessed && !traits_of(error).follows_chaos) {
+  const bool are_modes_its_own = is_guessed && !traits_of(error).follows_chaos;
+  if (are_modes_its_own) {
     const auto log_likelihoods = [&](Points sets) {
       return sampling.probe({pacer.capped(pace.step_cap)}, error, sets).log_likelihood;
     };
@@ -61,8 +80,9 @@ inline std::optional<Sampled> run_near(const Modes& modes, const Sampling& sampl
   std::optional<Sampled> posterior = sampling.run(run, course, may_go_on);
   if (!posterior) return {};
   posterior->modes = modes;
-  posterior->may_miss_a_mode =
-      modes.verdict == Modes::doubtful || misses_a_mode(*posterior, priors);
+  posterior->may_miss_a_mode = modes.verdict == Modes::doubtful ||
+                               misses_a_mode(*posterior, priors) ||
+                               (are_modes_its_own && leaves_out_a_mode(*posterior, priors));
   return posterior;
 }
 

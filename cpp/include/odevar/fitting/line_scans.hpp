@@ -38,6 +38,8 @@ inline std::vector<Line> lines_through(const Mode& mode, const Chart& chart, int
   return lines;
 }
 
+inline constexpr double kLeastRise = 1;  // in log density, to be more than a ripple
+
 struct Lead {
   Start start;
   double height;
@@ -48,7 +50,7 @@ struct Lead {
 inline void add_leads(const Mode& mode, double top, const Line& line, const double* log_likelihood,
                       const double* log_prior, std::vector<Lead>& leads) {
   constexpr double kLevel = 0.1;  // of its fall, over one step. A normal one has at least half
-  constexpr double kLeastRise = 1, kLeastSurprise = 5;  // the last is over the normal distribution
+  constexpr double kLeastSurprise = 5;  // over the normal distribution
   const Index count = Index(line.distances.size());
   const double curvature = line.way.dot(product(mode.curvature, line.way).col(0));
   const auto height = [&](Index i) {
@@ -75,10 +77,51 @@ inline void add_leads(const Mode& mode, double top, const Line& line, const doub
   if (plateau >= 0) add(plateau, line.unknown);
 }
 
+// At free points.
+struct Heights {
+  std::vector<double> log_likelihood, log_prior;
+
+  Heights(const Sets& free, const Chart& chart, const LogLikelihoods& log_likelihoods)
+      : log_prior(free.count) {
+    Sets values(free.dimension, free.count);
+    chart.map(free.points(), values.values.data(), log_prior.data());
+    log_likelihood = log_likelihoods(values.points());
+  }
+};
+
+// Another route may take over from an unknown that is held on its plateau. That route has no effect
+// at the mode, so no climb would open it. This redraws the unknowns that the data leave wide, and
+// keeps the likeliest point.
+inline void open_routes(Lead& lead, const Mode& mode, const Chart& chart, std::uint64_t key,
+                        const LogLikelihoods& log_likelihoods) {
+  constexpr Index kTrials = 8 * kTile;
+  constexpr double kWide = 0.4, kReach = 1.5;  // in the prior's widths
+  const Index d = mode.at.size();
+  const std::vector<Index> wide = those(d, [&](Index k) {
+    return k != lead.start.held && std::sqrt(mode.covariance(k, k)) > kWide * chart.axes[k].width;
+  });
+  if (lead.start.held < 0 || wide.empty()) return;
+  Sets free(d, kTrials);
+  for (Index k = 0; k < d; ++k) std::fill_n(free.row(k), kTrials, lead.start.at[k]);
+  StartDraws random(scramble(key + std::uint64_t(lead.start.held)));
+  for (Index i = 1; i < kTrials; ++i) {
+    const double share = random.uniform();
+    for (const Index k : wide) {
+      const Axis& axis = chart.axes[k];
+      if (random.uniform() < share)
+        free.row(k)[i] = axis.centre + random.between(-kReach, kReach) * axis.width;
+    }
+  }
+  const std::vector<double> found = Heights(free, chart, log_likelihoods).log_likelihood;
+  const Index best = std::max_element(found.begin(), found.end()) - found.begin();
+  if (!(found[best] > found[0] + kLeastRise)) return;
+  for (Index k = 0; k < d; ++k) lead.start.at[k] = free.row(k)[best];
+}
+
 // Starts for climbs, the highest first. Each unknown is held in at most one on each side.
-inline std::vector<Start> leads_from(const Mode& mode, const Chart& chart,
+inline std::vector<Start> leads_from(const Mode& mode, const Chart& chart, std::uint64_t key,
                                      const LogLikelihoods& log_likelihoods) {
-  constexpr std::size_t kMostLeads = 16;
+  constexpr std::size_t kMostLeads = 48;
   constexpr Index kMostNumbers = 1 << 18;  // in one batch
   const Index d = mode.at.size();
   std::vector<Lead> leads;
@@ -89,7 +132,7 @@ inline std::vector<Start> leads_from(const Mode& mode, const Chart& chart,
       for (Line& line : lines_through(mode, chart, next))
         count += Index(lines.emplace_back(std::move(line)).distances.size());
     }
-    Sets free(d, count), values(d, count);
+    Sets free(d, count);
     for (Index k = 0; k < d; ++k) {
       double* at = free.row(k);
       *at++ = mode.at[k];
@@ -97,12 +140,11 @@ inline std::vector<Start> leads_from(const Mode& mode, const Chart& chart,
         for (const double distance : line.distances) *at++ = mode.at[k] + distance * line.way[k];
       }
     }
-    std::vector<double> log_prior(count);
-    chart.map(free.points(), values.values.data(), log_prior.data());
-    const std::vector<double> found = log_likelihoods(values.points());
+    const Heights found(free, chart, log_likelihoods);
     Index first = 1;
     for (const Line& line : lines) {
-      add_leads(mode, found[0], line, &found[first], &log_prior[first], leads);
+      add_leads(mode, found.log_likelihood[0], line, &found.log_likelihood[first],
+                &found.log_prior[first], leads);
       first += Index(line.distances.size());
     }
   }
@@ -114,8 +156,9 @@ inline std::vector<Start> leads_from(const Mode& mode, const Chart& chart,
       return k >= 0 && other.held == k &&
              (other.at[k] > mode.at[k]) == (lead.start.at[k] > mode.at[k]);
     };
-    if (starts.size() < kMostLeads && std::none_of(starts.begin(), starts.end(), is_twin))
-      starts.push_back(std::move(lead.start));
+    if (starts.size() == kMostLeads || std::any_of(starts.begin(), starts.end(), is_twin)) continue;
+    open_routes(lead, mode, chart, key, log_likelihoods);
+    starts.push_back(std::move(lead.start));
   }
   return starts;
 }

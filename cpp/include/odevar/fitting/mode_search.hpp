@@ -191,11 +191,12 @@ class ModeSearch {
     const Plan plan(sampling_.problem, solver.solver(), error_);
     const Chart chart = free_chart(unknowns_);
     Likelihood likelihood(plan, sampling_.workers);
-    const std::vector<Start> starts = detail::leads_from(mode, chart, [&](Points sets) {
-      std::vector<double> values(sets.count);
-      likelihood.evaluate(sets, 0, {values.data()});
-      return values;
-    });
+    const std::vector<Start> starts =
+        detail::leads_from(mode, chart, sampling_.settings.seed, [&](Points sets) {
+          std::vector<double> values(sets.count);
+          likelihood.evaluate(sets, 0, {values.data()});
+          return values;
+        });
     if (starts.empty()) return {};
     Surface surface(plan, chart, sampling_.workers);
     ClimbSettings how = ModeSettings().climb;
