@@ -66,9 +66,9 @@ inline void add_leads(const Mode& mode, double top, const Line& line, const doub
   double valley = height(0);
   for (Index i = 1; i < count; ++i) {
     const double fall = std::max(top - log_likelihood[i - 1], 1.0);
-    if (std::abs(log_likelihood[i] - log_likelihood[i - 1]) < kLevel * fall) {
-      if (plateau < 0 || height(i - 1) > height(plateau)) plateau = i - 1;
-    } else if (height(i) > valley + kLeastRise && height(i) > height(i + 1)) {
+    const bool is_level = std::abs(log_likelihood[i] - log_likelihood[i - 1]) < kLevel * fall;
+    if (is_level && (plateau < 0 || height(i - 1) > height(plateau))) plateau = i - 1;
+    if (height(i) > valley + kLeastRise && height(i) > height(i + 1)) {
       add(i, -1);
       valley = height(i);
     }

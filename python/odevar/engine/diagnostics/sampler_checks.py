@@ -30,8 +30,9 @@ def check_mixing(names: list[str], posterior: Posterior, mixing: Mixing) -> Find
     if posterior.may_miss_a_mode:
         messages.append(
             "Only one start had reached the best fit when the search for modes ran out of work, or "
-            "the draws miss a mode that it found, so the posterior may be wrong. With a checkpoint, "
-            "calling fit again searches further. Or give start=, from optimize with many starts."
+            "the draws miss a mode that it found, so the posterior may be wrong. With a "
+            "checkpoint, calling fit again searches further. Or give start=, from optimize with "
+            "many starts."
         )
     if posterior.separate_modes > 1:
         messages.append(
