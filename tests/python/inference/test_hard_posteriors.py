@@ -26,7 +26,13 @@ def test_a_known_hard_posterior_is_right_without_a_warning(name):
 
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [*itertools.product(FAMILIES, [102]), ("ridge", 101), ("mixture", 5031), ("mixture", 5060)],
+    [
+        *itertools.product(FAMILIES, [102]),
+        ("ridge", 101),
+        ("funnel", 400000112),
+        ("mixture", 5031),
+        ("mixture", 5060),
+    ],
 )
 def test_a_random_hard_posterior_is_right_without_a_warning(family, seed):
     target = FAMILIES[family](np.random.default_rng(seed))

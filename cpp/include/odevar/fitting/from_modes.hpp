@@ -24,14 +24,22 @@ inline bool leaves_out_a_mode(const Sampled& posterior, const Priors& priors) {
   constexpr double kBesideHeaviest = -2, kBesideEvidence = -4;  // in log mass
   const std::vector<Mode>& modes = posterior.modes.modes;
   const Sets places = values_at(priors, places_of(modes));
-  for (Index k = 0; k < places.dimension; ++k) {
+  const auto is_beyond = [&](Index i, Index k) {
     const double* draws = posterior.sets.row(k);
     const auto [least, most] = std::minmax_element(draws, draws + posterior.sets.count);
-    for (Index i = 0; i < places.count; ++i) {
-      if ((places.row(k)[i] < *least || places.row(k)[i] > *most) &&
-          modes[i].log_mass > std::max(modes[0].log_mass + kBesideHeaviest,
-                                       posterior.log_evidence + kBesideEvidence))
-        return true;
+    return places.row(k)[i] < *least || places.row(k)[i] > *most;
+  };
+  // With no credit for what narrowing has cut off.
+  std::vector<double> masses;
+  for (const Mode& mode : modes) {
+    masses.push_back(mode.height + 0.5 * kLogTwoPi * double(places.dimension) +
+                     Cholesky(mode.covariance).log_volume());
+  }
+  const double least = std::max(*std::max_element(masses.begin(), masses.end()) + kBesideHeaviest,
+                                posterior.log_evidence + kBesideEvidence);
+  for (Index i = 0; i < places.count; ++i) {
+    for (Index k = 0; masses[i] > least && k < places.dimension; ++k) {
+      if (is_beyond(i, k)) return true;
     }
   }
   return false;

@@ -101,6 +101,7 @@ inline bool narrow_to_fit(Mode& mode, Surface& surface) {
   constexpr double kMostFall = 4, kMostCredit = 3;  // the last for each direction, in log mass
   Eigen::MatrixXd directions = main_directions(mode.covariance, surface.chart);
   std::vector<Index> open = spaced(directions.cols(), directions.cols());
+  bool fits = true;
   for (std::size_t level = 0; level < std::size(kShares) && !open.empty(); ++level) {
     const double share = kShares[level];
     std::vector<Spot> spots;
@@ -114,17 +115,19 @@ inline bool narrow_to_fit(Mode& mode, Surface& surface) {
     std::vector<Index> too_long;
     for (std::size_t i = 0; i < open.size(); ++i) {
       const double better = std::max(spots[2 * i].height, spots[2 * i + 1].height);
-      if (!(better > mode.height - kMostFall)) {
+      const bool stays = better > mode.height - kMostFall;
+      if (!stays && level + 1 < std::size(kShares)) {
         too_long.push_back(open[i]);
         continue;
       }
+      fits &= stays;
       directions.col(open[i]) *= share;
       mode.log_mass += std::min(std::log(share) + kMostCredit, 0.0);
     }
     open = std::move(too_long);
   }
   mode.covariance = detail::outer(directions, directions);
-  return open.empty();
+  return fits;
 }
 
 }  // namespace odevar

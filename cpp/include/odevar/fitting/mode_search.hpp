@@ -297,10 +297,13 @@ class ModeSearch {
     double heaviest = -kInfinity;
     for (Mode& mode : all) {
       if (mode.log_mass < heaviest - margin_) break;
-      if (!narrow_to_fit(mode, surface)) continue;
-      heaviest = std::max(heaviest, modes.emplace_back(std::move(mode)).log_mass);
+      const bool fits = narrow_to_fit(mode, surface);
+      heaviest = std::max(heaviest, mode.log_mass);
+      if (fits) modes.push_back(std::move(mode));
     }
+    // Those far below a summit that no shape fits would only mislead.
     keep_heaviest(modes, margin_, kMostModes);
+    while (!modes.empty() && modes.back().log_mass < heaviest - margin_) modes.pop_back();
     return modes;
   }
 

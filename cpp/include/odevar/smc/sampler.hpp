@@ -254,13 +254,18 @@ ODEVAR_ENTRY bool Sampler::has_settled(SamplerState& state,
     // The bulk of a ridge mixes long before its ends are reached. So where that costs little, the
     // tests must go on passing until the whole history has been renewed.
     const bool is_wary = settings_.is_wary || schedule_.is_wary(state);
-    return ++state.passes > kStagesInHistory || !is_wary || state.work > detail::kLittleWork ||
-           work_left(state) <= 0;
+    // The end of a drift is too slow for the test to see, so that is worth more.
+    constexpr double kWorkAfterDrift = 20 * detail::kLittleWork;
+    return ++state.passes > kStagesInHistory || !is_wary || work_left(state) <= 0 ||
+           state.work > (state.drifts > 0 ? kWorkAfterDrift : detail::kLittleWork);
   }
   state.passes = 0;
   ++state.setbacks;
-  for (std::size_t k = 0; k < rows.size(); ++k)
-    state.drifts += rows[k].drifts(target_.leeway(Index(k)));
+  for (std::size_t k = 0; k < rows.size(); ++k) {
+    if (!rows[k].drifts(target_.leeway(Index(k)))) continue;
+    ++state.drifts;
+    state.past = {};  // where the chains have come from is no tail
+  }
   return false;
 }
 
