@@ -23,23 +23,25 @@ inline bool misses_a_mode(const Sampled& posterior, const Priors& priors) {
 inline bool leaves_out_a_mode(const Sampled& posterior, const Priors& priors) {
   constexpr double kBesideHeaviest = -2, kBesideEvidence = -4;  // in log mass
   const std::vector<Mode>& modes = posterior.modes.modes;
-  const Sets places = values_at(priors, places_of(modes));
-  const auto is_beyond = [&](Index i, Index k) {
+  const auto is_beyond = [&](const Mode& mode, Index k) {
+    constexpr double kMargin = 0.05;  // of the range. A skewed posterior's summit is at its edge
     const double* draws = posterior.sets.row(k);
     const auto [least, most] = std::minmax_element(draws, draws + posterior.sets.count);
-    return places.row(k)[i] < *least || places.row(k)[i] > *most;
+    const double a = priors.each[k].unconstrain(*least)[0],
+                 b = priors.each[k].unconstrain(*most)[0];
+    return std::abs(mode.at[k] - (a + b) / 2) > (0.5 + kMargin) * std::abs(b - a);
   };
   // With no credit for what narrowing has cut off.
   std::vector<double> masses;
   for (const Mode& mode : modes) {
-    masses.push_back(mode.height + 0.5 * kLogTwoPi * double(places.dimension) +
+    masses.push_back(mode.height + 0.5 * kLogTwoPi * double(priors.size()) +
                      Cholesky(mode.covariance).log_volume());
   }
   const double least = std::max(*std::max_element(masses.begin(), masses.end()) + kBesideHeaviest,
                                 posterior.log_evidence + kBesideEvidence);
-  for (Index i = 0; i < places.count; ++i) {
-    for (Index k = 0; masses[i] > least && k < places.dimension; ++k) {
-      if (is_beyond(i, k)) return true;
+  for (std::size_t i = 0; i < modes.size(); ++i) {
+    for (Index k = 0; masses[i] > least && k < priors.size(); ++k) {
+      if (is_beyond(modes[i], k)) return true;
     }
   }
   return false;
