@@ -66,6 +66,7 @@ class Equilibration {
   FunctionBlock initial_;
   Equilibrium own_;
   const Equilibrium* latest_ = nullptr;
+  bool is_borrowed_ = false;  // from another experiment, which counts its steps
 
  public:
   SteadyState steady;
@@ -79,7 +80,8 @@ class Equilibration {
   // A `listener` may hear the solve begin several times. See Troughs.
   const Rows& solve(const Rows& parameters, StepListener* listener, Equilibria* shared) {
     if (!model_.triggers.empty()) shared = nullptr;
-    if (shared && (latest_ = shared->find(model_, parameters, now_.group))) return latest_->x;
+    latest_ = shared ? shared->find(model_, parameters, now_.group) : nullptr;
+    if ((is_borrowed_ = latest_ != nullptr)) return latest_->x;
     for (bool repeats = true; repeats;) {
       settle(parameters, listener);
       Troughs& troughs = steady.pace.adaptive->troughs;
@@ -94,7 +96,9 @@ class Equilibration {
 
   void share_steps(Index lanes) { now_.group = lanes; }
   const Events& events() const { return solver_.events; }
-  double steps(Index lane) const { return latest_ ? latest_->attempts.at(0, lane) : 0; }
+  double steps(Index lane) const {
+    return latest_ && !is_borrowed_ ? latest_->attempts.at(0, lane) : 0;
+  }
 
   void pass_on_faults(Progress& to) const {
     for (Index p = 0; p < to.packs(); ++p) {
