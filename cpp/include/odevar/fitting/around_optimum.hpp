@@ -105,8 +105,7 @@ inline Target target_about(Ascents& ascents, Ascent& ascent, const Eigen::Vector
     target.likelihood(sets, 0, values.data());
     return values;
   });
-  target.guess =
-      approximate({mode}, {priors}, {power < 1 ? heated(mode, spread_of({priors}), power) : mode});
+  target.guess = approximate({mode}, {priors}, {held_by(mode, spread_of({priors}), power)});
   return target;
 }
 

@@ -11,7 +11,7 @@ inline constexpr double kSearchWork = 3e10, kLesserModeWork = 3e8;
 // For the default number of draws: a few minutes, and more with many unknowns, as the cost of a
 // step, their number, and the moves to cross the posterior all grow with them.
 inline double sampling_work(Index unknowns) {
-  constexpr double kLeast = 2.4e11, kMost = 2e12, kFewUnknowns = 50;
+  constexpr double kLeast = 3e11, kMost = 2e12, kFewUnknowns = 50;
   return std::clamp(kLeast * std::pow(double(unknowns) / kFewUnknowns, 3), kLeast, kMost);
 }
 

@@ -75,10 +75,9 @@ inline std::optional<Sampled> run_near(const Modes& modes, const Sampling& sampl
     const std::uint64_t key = sampling.settings.seed;
     const bool heats = pace.cost * double(priors.size()) < kDearestToHeat;
     if (heats) power = power_to_hold(first[0], priors, key, log_likelihoods);
-    for (Mode& mode : first) {
-      if (power < 1) mode = heated(mode, spread_of(priors), power);
-      if (!heats) mode = core_of(mode, priors, key, log_likelihoods);
-    }
+    const Mode wide = spread_of(priors);
+    for (Mode& mode : first)
+      mode = heats ? held_by(mode, wide, power) : core_of(mode, priors, key, log_likelihoods);
   }
   const Run run = sampling.run_of(
       solver, error,

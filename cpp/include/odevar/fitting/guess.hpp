@@ -69,6 +69,11 @@ inline double power_to_hold(const Mode& mode, const Priors& priors, std::uint64_
   return 1;
 }
 
+// The mode under such a power. One that needs none keeps the shape that it was narrowed to.
+inline Mode held_by(const Mode& mode, const Mode& priors, double power) {
+  return power < 1 ? heated(mode, priors, power) : mode;
+}
+
 // Draws that fall off a curved ridge go down to the nearest broad, poor fit, and few moves do not
 // bring them back. Tempering from the ridge's core only ever widens.
 inline Mode core_of(Mode mode, const Priors& priors, std::uint64_t key,

@@ -207,8 +207,9 @@ class ModeSearch {
   // The modes of these summits, and those that the heaviest leads to.
   std::vector<Mode> with_leads(const std::vector<Summit>& summits, Index step_cap) const {
     const std::vector<Mode> modes = as_modes(summits);
-    std::vector<Summit> all = modes.empty() ? summits : follow_leads(modes[0], step_cap);
-    if (modes.empty() || all.empty()) return modes;
+    if (modes.empty()) return modes;
+    std::vector<Summit> all = follow_leads(modes[0], step_cap);
+    if (all.empty()) return modes;
     all.insert(all.end(), summits.begin(), summits.end());
     return as_modes(distinct_summits(std::move(all)));
   }

@@ -142,8 +142,11 @@ class Independence final : public Kernel {
     return points;
   }
 
-  // How many points of the history are worth one independent draw, for a typical coordinate.
+  // How many points of the history are worth one independent draw, for a map's regressions.
   double repeats_in(const SamplerState& state) const {
+    // Their residuals lie across the ridges, where a chain forgets sooner than a typical
+    // coordinate.
+    constexpr double kSooner = 4;
     const Particles& chains = state.particles;
     const Index moments = state.history.moments(chains), count = chains.count();
     if (moments < 2) return 1;
@@ -159,7 +162,7 @@ class Independence final : public Kernel {
     }
     std::nth_element(correlations.begin(), correlations.begin() + d_ / 2, correlations.end());
     const double typical = std::clamp(correlations[d_ / 2], 0.0, 0.999);
-    return std::min((1 + typical) / (1 - typical), double(moments));
+    return std::max(std::min((1 + typical) / (1 - typical), double(moments)) / kSooner, 1.0);
   }
 
   // Maps are dear to fit. So they are tried only where plain proposals fail, and in every order
