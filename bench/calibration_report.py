@@ -166,6 +166,9 @@ def record(study: dict[str, dict[str, Cell]]) -> None:
     def covers(cells: list[Cell]) -> str:
         return figures.span([cell.coverage for cell in cells], ".1%")
 
+    def counted(cells: list[Cell]) -> str:
+        return f"{len(cells)} cells of {figures.span([cell.fits for cell in cells], 'd')} fits"
+
     def add(what: str, figure: str, against: str, cells: list[Cell]) -> None:
         is_miss = any(cell.coverage < LEAST_COVERAGE for cell in cells)
         figures.record("calibration", f"Coverage{what}", figure, against, is_miss)
@@ -177,18 +180,16 @@ def record(study: dict[str, dict[str, Cell]]) -> None:
         add(", the paper's pendulum under Euler's step of 0.05", figure, against, [ours])
     if quiet := [cell for cell in cells_of("kalman") if cell.warned < 0.5]:
         widest = max(cell.width for cell in quiet)
-        figure = (
-            f"{covers(quiet)} in {len(quiet)} cells, at up to {widest:.2f} times the exact width"
-        )
+        figure = f"{covers(quiet)} in {counted(quiet)}, at up to {widest:.2f} times the exact width"
         against = f"the exact solver: {covers(cells_of('exact'))}"
         add(" under `KalmanError`, where most fits do not warn", figure, against, quiet)
     if warned := [cell for cell in cells_of("kalman") if cell.warned >= 0.5]:
-        figure = f"{covers(warned)} in {len(warned)} cells"
+        figure = f"{covers(warned)} in {counted(warned)}"
         add(" under `KalmanError`, where most fits warn", figure, "", warned)
     for model in ("none", "markov", "rival"):
         if cells := cells_of(model):
             low = sum(cell.coverage < LEAST_COVERAGE for cell in cells)
-            figure = f"under {LEAST_COVERAGE:.0%} in {low} of {len(cells)} cells"
+            figure = f"under {LEAST_COVERAGE:.0%} in {low} of {counted(cells)}"
             add(" under " + re.sub(r"\w+Error", r"`\g<0>`", STYLES[model][0]), figure, "", cells)
 
 

@@ -17,8 +17,9 @@ from verdicts import Verdict
 
 NAMES = ("Boehm", "Crauste", "Sneyd", "Elowitz", "Fujita", "Rahman", "Bruno", "Giordano")
 SETS, BLOCK = 4096, 32
-SOLVER = ov.Solver("rosenbrock", rtol=1e-3, max_steps=2000)
-TOLERANCE = 0.5  # of a log-likelihood at that rtol
+USUAL_RTOL, MOST_STEPS = 1e-3, 2000
+RTOLS = {"Crauste": 1e-6}  # its nominal values lie so near a blow-up that coarser solves cross over
+TOLERANCE = 0.5  # of a log-likelihood at those
 
 
 def measured(likelihood, batches):
@@ -39,7 +40,9 @@ def main():
         problem, rng = ov.read_petab(case.file), np.random.default_rng(1)
         sets = np.array([prior.draw(SETS, rng) for prior in problem.priors.values()])
         sets[:, -1] = [problem.nominal[name] for name in problem.priors]
-        likelihood = Engine(problem.spec, 1).likelihood(SOLVER)
+        rtol = RTOLS.get(case.name, USUAL_RTOL)
+        solver = ov.Solver("rosenbrock", rtol=rtol, max_steps=MOST_STEPS)
+        likelihood = Engine(problem.spec, 1).likelihood(solver)
         blocks, before, in_blocks = measured(likelihood, np.hsplit(sets, SETS // BLOCK))
         share, after, values = measured(likelihood, [sets])
         verdict.check(values == in_blocks, f"{case.name}: refilling changes a log-likelihood")

@@ -281,6 +281,10 @@ class BoundFitter {
       if (driver_.attr("keeps_states").cast<bool>())
         driver_.attr("record")(label(run), state_of(state));
     };
+    made.progress = [this](double share) {
+      const py::gil_scoped_acquire lock;
+      driver_.attr("show_share")(share);
+    };
     made.remember = [this](const Run& run, const std::vector<double>& numbers) {
       const py::gil_scoped_acquire lock;
       driver_.attr("record")(label(run), py::dict("numbers"_a = to_array(numbers)));

@@ -2,6 +2,7 @@
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import optimize, stats
 
 import odevar as ov
 import published_random
+from odevar.base.runtime import progress
 from reference_jumps import MOST, TIMES, queue, queue_filter
 
 DEATHS = 0.6
@@ -55,6 +57,14 @@ def test_a_seed_gives_one_estimate_on_any_threads():
 def test_experiments_add_up():
     twice = KNOWN.replace(data={name: ov.Experiment(KNOWN.data) for name in "ab"})
     assert ov.log_likelihood(twice, {}, seed=1) == pytest.approx(2 * exact(4.0), abs=0.5)
+
+
+def test_the_bar_of_a_fit_moves_with_each_batch(monkeypatch):
+    shares = []
+    monkeypatch.setattr(progress, "_terminal_bar", lambda *_, stays: nullcontext(shares.append))
+    ov.fit(UNKNOWN, particles=1024, seed=1, threads=1, progress=True)
+    assert shares == sorted(shares)
+    assert len({share for share in shares if 0 < share < 1}) >= 3
 
 
 def test_the_filter_gives_the_evidence_and_the_posterior():

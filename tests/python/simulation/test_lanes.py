@@ -62,6 +62,16 @@ def test_experiments_share_a_steady_state_only_if_it_is_the_same():
     np.testing.assert_allclose(together, apart, rtol=1e-12)
 
 
+def test_the_steps_to_a_shared_steady_state_count_once():
+    solver = ov.Solver("rosenbrock", rtol=1e-4)
+    one, two, three = (
+        engine("smooth", 1, [{"a": 1}] * count).likelihood(solver).explain(SETS)[2]
+        for count in (1, 2, 3)
+    )
+    np.testing.assert_array_equal(three - two, two - one)
+    assert np.all(two - one < one)
+
+
 def test_the_cap_on_steps_holds_on_the_way_to_a_steady_state():
     found = engine("smooth", 1, [{}]).explain(
         SETS, ov.Solver("rosenbrock", rtol=1e-12, max_steps=5)

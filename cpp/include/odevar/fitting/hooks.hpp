@@ -39,6 +39,8 @@ struct FitHooks {
   std::function<std::optional<std::vector<double>>(const Run&)> recall = {};
   // Stands in for the core's Gradient of that plan, as it steers, and must give the same numbers.
   std::function<BatchGradient(const SolverRequest&, const ErrorModel&)> gradient = {};
+  // Hears the share of the wanted effective draws that a run with no stages has.
+  std::function<void(double)> progress = {};
 };
 
 }  // namespace odevar

@@ -81,6 +81,8 @@ inline std::optional<Sampled> by_importance(const Sampling& sampling, const Nois
     std::vector<double> log_posteriors(size);
     for (Index i = 0; i < size; ++i) log_posteriors[i] = log_priors[i] + record[first + 2 * i + 1];
     sampler.take_in(batch, log_posteriors);
+    if (sampling.hooks.progress)
+      sampling.hooks.progress(std::min(sampler.effective / wanted(), 1.0));
   }
   if (sampler.effective < enough) return {};
   const std::vector<Index> chosen = sampler.resampled(run.particles);

@@ -219,7 +219,10 @@ class _Driver:
     def show(self, temperature: float, setbacks: int, is_settled: bool) -> None:
         """The temperature grows about geometrically, and the setbacks are not known in advance."""
         share = 0.4 * temperature**0.25 + 0.6 * (1 - 0.85**setbacks)
-        self._shown = max(self._shown, 1.0 if is_settled else share)
+        self.show_share(1.0 if is_settled else share)
+
+    def show_share(self, share: float) -> None:
+        self._shown = max(self._shown, share)
         self._sampling.show(self._shown)
 
     def label(
