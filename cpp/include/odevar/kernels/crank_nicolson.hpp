@@ -20,8 +20,7 @@ class CrankNicolson final : public Kernel {
   }
 
   void move(SamplerState& state, Tuning& tuning, Index sweeps) override {
-    // Below the usual quarter, as long steps that pass in the wide parts of a target move it most.
-    constexpr double kWantedRate = 0.16;
+    constexpr double kWantedRate = 0.25;
     for (Index i = 0; i < sweeps; ++i) {
       const int kind = int(state.sweeps % kKinds);
       state.acceptance = sweep(state, kind, tuning[kind]);
@@ -42,10 +41,8 @@ class CrankNicolson final : public Kernel {
     const std::uint64_t key = derive_key(seed_, Purpose::move, state.sweeps);
     workers_.for_each(count / kTile, [&](Index tile, int) {
       const Index first = tile * kTile;
-      // No one size suits all parts of the target.
-      constexpr double kOctaves = 5, kShareBelow = 2.0 / 3;
-      const double size =
-          std::min(usual_size * std::exp2(kOctaves * (chance(key, first) - kShareBelow)), 0.999);
+      // Sizes range over a factor of 8, since no one size suits all parts of the target.
+      const double size = std::min(usual_size * std::exp2(3 * chance(key, first) - 2), 0.999);
       Buffer<Tile> x(d);
       chains.load_tile(first, x.data());
       Proposer proposer(proposals_[2 * first >= count], d);
