@@ -111,7 +111,7 @@ inline std::shared_ptr<const Guess> approximate(const std::vector<Mode>& modes,
   constexpr double kWeightOfPriors = 0.1;
   if (modes.empty()) return nullptr;
   const Mode wide = spread_of(priors);
-  Guess guess{{{}, {}, Mixture(components_of(modes, wide))}};
+  Guess guess{{{}, {}, Mixture(components_of(modes, wide))}, {}, Index(modes.size())};
   if (!first.empty()) {
     std::vector<Component> components = components_of(first, wide);
     components.emplace_back(kWeightOfPriors, wide.at, wide.covariance);

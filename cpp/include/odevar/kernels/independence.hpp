@@ -34,15 +34,21 @@ class Independence final : public Kernel {
     const double plain_work = size * (kEachNumber + kEachPair * d) + kEachCube * d * d * d;
     MapTrials trials = maps_to_try(state, tuning, map_work);
     trials.repeats = repeats_in(state);
+    if (state.temperature == 1) trials.modes = target_.guess ? target_.guess->count : 1;
+    const bool is_plain = state.setbacks == 0 && suffices(tuning);
     ChosenProposal chosen[2];
     workers_.for_each(2, [&](Index half, int) {
       const std::uint64_t key = derive_key(seed_, Purpose::mixture, 2 * state.sweeps + half);
       chosen[half] = choose_proposal(with_tails(halves[1 - half], 1 - half, state).points(),
                                      halves[half].points(), target_.priors, trials, key);
       fitted_[half] = std::move(chosen[half].proposal);
-      guess_shares_[half] = target_.guess ? share_for_guess(fitted_[half], halves[half]) : 0;
+      Proposal& defensive = defensive_[half] = target_.guess ? target_.guess->modes : Proposal{};
+      if (!is_plain)
+        defensive = with_heavy_tails(defensive.mixture.components(), halves[1 - half].points());
+      defensive_shares_[half] = defensive_share(half, halves[half]);
     });
-    if (!trials.orders.empty()) tuning[kGain] = (chosen[0].gain + chosen[1].gain) / 2;
+    const double gain = (chosen[0].gain + chosen[1].gain) / 2;
+    if (!trials.orders.empty() || gain > 0) tuning[kGain] = gain;
     if (is_wary(tuning)) tuning[kOrder] = chosen[chosen[1].gain > chosen[0].gain].order;
     return plain_work + (trials.orders.empty() ? 0 : map_work);
   }
@@ -185,13 +191,14 @@ class Independence final : public Kernel {
   // Some proposals come from the guess, so that a mode which the chains have left, or which only
   // this half holds, stays within reach (a defensive mixture; Hesterberg 1995). More do, as far
   // as it describes the chains better than a fit to their short history does.
-  double share_for_guess(const Proposal& fitted, const Sets& judges) const {
+  double defensive_share(Index half, const Sets& judges) const {
+    if (defensive_[half].mixture.size() == 0) return 0;
     constexpr double kLeastShare = 0.06;
     constexpr int kRounds = 3;  // of expectation maximisation
     const Index count = std::min(judges.count, 2 * kSamplerUnit);
     const Points latest{judges.values.data() + judges.count - count, d_, count, judges.count};
-    const std::vector<double> guessed = log_densities(target_.guess->modes, latest),
-                              own = log_densities(fitted, latest);
+    const std::vector<double> guessed = log_densities(defensive_[half], latest),
+                              own = log_densities(fitted_[half], latest);
     double share = 0.5;
     for (int round = 0; round < kRounds; ++round) {
       double sum = 0;
@@ -203,10 +210,10 @@ class Independence final : public Kernel {
   }
 
   // Of the proposal for a tile of `half`, given that of its fitted part.
-  Tile with_guess(Tile log_density, const Tile* x, Index half) const {
-    if (!target_.guess) return log_density;
-    const Tile other = Proposer(target_.guess->modes, d_).log_density(x);
-    const double share = guess_shares_[half], own = std::log1p(-share), rest = std::log(share);
+  Tile with_defensive(Tile log_density, const Tile* x, Index half) const {
+    if (defensive_shares_[half] == 0) return log_density;
+    const Tile other = Proposer(defensive_[half], d_).log_density(x);
+    const double share = defensive_shares_[half], own = std::log1p(-share), rest = std::log(share);
     for (int p = 0; p < kTilePacks; ++p) {
       const Pack a = where(is_finite(log_density[p]), log_density[p] + own, -1e300),
                  b = other[p] + rest;
@@ -223,7 +230,7 @@ class Independence final : public Kernel {
       Buffer<Tile> x(d_);
       for (Index k = 0; k < d_; ++k) load(points.data + k * points.stride + first, x[k]);
       const Tile fitted = Proposer(fitted_[half], d_).log_density(x.data());
-      store(with_guess(fitted, x.data(), half), &log_q[first]);
+      store(with_defensive(fitted, x.data(), half), &log_q[first]);
     });
     return log_q;
   }
@@ -241,11 +248,11 @@ class Independence final : public Kernel {
       Buffer<Tile> x(d_);
       Proposer proposer(fitted_[half], d_);
       // A tile has one source, so that wild proposals hold up only each other.
-      const bool is_guessed = chance(key, first) < guess_shares_[half];
-      if (is_guessed) Proposer(target_.guess->modes, d_).draw(key, first, x.data());
+      const bool is_defensive = chance(key, first) < defensive_shares_[half];
+      if (is_defensive) Proposer(defensive_[half], d_).draw(key, first, x.data());
       const Tile fitted =
-          is_guessed ? proposer.log_density(x.data()) : proposer.draw(key, first, x.data());
-      store(with_guess(fitted, x.data(), half), &log_q_[first]);
+          is_defensive ? proposer.log_density(x.data()) : proposer.draw(key, first, x.data());
+      store(with_defensive(fitted, x.data(), half), &log_q_[first]);
       target_.place(x.data(), first, state.temperature, batch_);
     });
     target_.evaluate(batch_, derive_key(seed_, Purpose::nested, state.sweeps++));
@@ -280,8 +287,8 @@ class Independence final : public Kernel {
   const bool expects_curves_;
   const Index d_;
   Workers& workers_;
-  ProposalsOfHalves fitted_;
-  double guess_shares_[2] = {};
+  ProposalsOfHalves fitted_, defensive_;
+  double defensive_shares_[2] = {};
   Particles batch_;
   std::vector<double> log_q_;
 };

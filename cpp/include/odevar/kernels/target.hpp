@@ -71,6 +71,7 @@ namespace detail {
 struct Guess {
   Proposal modes;       // its first component is the heaviest mode
   Proposal start = {};  // of the tempering. With no components, that starts from the priors
+  Index count = 1;      // of the modes
 };
 
 }  // namespace detail

@@ -25,6 +25,21 @@ Sets map_tiles(Points points, Visit visit) {
 // straight ridges that a mixture is good at. A wide component keeps the tails heavy.
 ODEVAR_ENTRY Proposal fit_plain_proposal(Points points, std::uint64_t key);
 
+// Adds ever wider copies of the points' own normal distribution, for tails like Cauchy's. A chain
+// that a drift has left behind stays there for good, if the proposal disfavours its place still
+// more than the target does (Mengersen and Tweedie 1996).
+inline Proposal with_heavy_tails(std::vector<Component> components, Points points) {
+  constexpr double kShare = 0.05, kWidest = 1000;
+  constexpr double kSpacing = 6;  // in sds of a draw's log radius
+  const double step = kSpacing / std::sqrt(2 * double(points.dimension));
+  const int copies = 1 + int(std::log(kWidest) / step);
+  const Component whole = MixtureFit(points).whole();
+  if (components.empty()) components.push_back(whole.widened(1, 1));
+  for (int i = 1; i <= copies; ++i)
+    components.push_back(whole.widened(kShare / copies, std::exp(step * i)));
+  return {{}, {}, Mixture(std::move(components))};
+}
+
 // Finite, even where a map fails.
 inline std::vector<double> log_densities(const Proposal& proposal, Points points) {
   std::vector<double> values;
@@ -54,13 +69,16 @@ ODEVAR_ENTRY Proposal fit_mapped_proposal(Points points, const std::vector<Prior
 
 struct MapTrials {
   std::vector<int> orders = {};
-  double repeats = 1;  // points that are worth one independent draw
+  double repeats = 1;                               // points that are worth one independent draw
+  Index modes = std::numeric_limits<Index>::max();  // that the target is known to have
 };
 
 struct ChosenProposal {
   Proposal proposal;
-  int order = 0;    // of the best bend
-  double gain = 0;  // of that map over one normal distribution, in the judges' mean log density
+  int order = 0;  // of the best bend
+  // Over one normal distribution, in the judges' mean log density. It is that of a map, or of a
+  // mixture with more components than there are modes, since each shows a curved target.
+  double gain = 0;
 };
 
 // Keeps the form under which the `judges`, other points of the same target, are likeliest.
@@ -107,13 +125,16 @@ ODEVAR_ENTRY ChosenProposal choose_proposal(Points points, Points judges,
                                             const std::vector<Prior>& priors,
                                             const MapTrials& trials, std::uint64_t key) {
   ChosenProposal best{fit_plain_proposal(points, key)};
-  if (trials.orders.empty() || points.dimension > kMostMappedUnknowns) return best;
+  const bool is_curved = best.proposal.mixture.size() - 1 > trials.modes;
+  if ((trials.orders.empty() && !is_curved) || points.dimension > kMostMappedUnknowns) return best;
   judges.count = std::min(judges.count, kMostMapPoints);
   // A mixture can follow a curved ridge as far as the points go, but only a map goes on beyond.
   constexpr double kForGoingOn = 0.15;
   const MixtureFit whole(points);
   const double normal = score_of({{}, {}, Mixture({whole.whole()})}, judges);
-  double highest = score_of(best.proposal, judges) - kForGoingOn;
+  double highest = score_of(best.proposal, judges);
+  if (is_curved) best.gain = highest - normal;
+  highest -= kForGoingOn;
   for (const int order : trials.orders) {
     Proposal mapped = fit_mapped_proposal(points, priors, order, key, trials.repeats);
     const double score = mapped.mixture.size() > 0 ? score_of(mapped, judges) : -kInfinity;
