@@ -47,6 +47,37 @@ TEST("the Hamiltonian move alone fills a thin ridge evenly, from wall to wall") 
   CHECK_DISTRIBUTION(others, standard_normal_cdf);
 }
 
+TEST("chains that are left far up the mouth of a funnel come back") {
+  constexpr Index kFollowers = 40, kChains = 256, kMoments = 8;
+  constexpr double kSpread = 1.5;
+  Target target{std::vector<Prior>(1 + kFollowers, Prior::normal(0, 1e6)), {}};
+  target.priors[0] = Prior::normal(0, kSpread);
+  target.likelihood = [](Points x, std::uint64_t, double* values) {
+    for (Index i = 0; i < x.count; ++i) {
+      double squares = 0;
+      for (Index k = 1; k <= kFollowers; ++k) squares += x(k, i) * x(k, i);
+      values[i] = -0.5 * (squares * std::exp(-x(0, i)) + kFollowers * x(0, i));
+    }
+  };
+  // Exact draws, but for the first and the last chain, which have stayed 8 sds out.
+  Sets start(1 + kFollowers, kChains * kMoments);
+  for (Index i = 0; i < start.count; ++i) {
+    const bool is_stray = i / kMoments % (kChains - 1) == 0;
+    RandomStream stream(1, kPack * (is_stray ? i - i % kMoments : i));
+    const double v = start.row(0)[i] = kSpread * (is_stray ? 8 : stream.normal()[0]);
+    for (Index k = 1; k <= kFollowers; ++k) start.row(k)[i] = std::exp(v / 2) * stream.normal()[0];
+  }
+  SamplerSettings settings{kChains * kMoments, 1};
+  settings.chains = kChains;
+  settings.most_sweeps = 100;
+  Workers workers;
+  Sampler sampler(target, settings, workers);
+  sampler.start_from(start.points());
+  sampler.run();
+  const Points chains = sampler.state().particles.points();
+  CHECK(*std::max_element(chains.data, chains.data + kChains) < 5 * kSpread);
+}
+
 TEST("a path keeps its energy in a normal distribution of the metric's shape, whatever its step") {
   Target target{{Prior::normal(0, 2), Prior::normal(1, 3)}, {}};
   Index solved = 0;

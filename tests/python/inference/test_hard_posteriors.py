@@ -30,6 +30,7 @@ def test_a_known_hard_posterior_is_right_without_a_warning(name):
         *itertools.product(FAMILIES, [102]),
         ("ridge", 101),
         ("funnel", 400000112),
+        ("funnel", 600000197),  # so mild that most draws of a mixture are accepted
         ("mixture", 5031),
         ("mixture", 5060),
     ],
@@ -37,6 +38,11 @@ def test_a_known_hard_posterior_is_right_without_a_warning(name):
 def test_a_random_hard_posterior_is_right_without_a_warning(family, seed):
     target = FAMILIES[family](np.random.default_rng(seed))
     assert not misses(ov.fit(target.problem, seed=seed, threads=1), target)
+
+
+def test_a_chain_that_rises_above_every_summit_reopens_the_search():
+    target = CASES["needle"]()
+    assert not misses(ov.fit(target.problem, seed=700000428, threads=1), target)
 
 
 @pytest.mark.parametrize("seed", [7022, 7058], ids=["both tails", "a corner"])

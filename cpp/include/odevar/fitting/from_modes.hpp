@@ -10,8 +10,7 @@ namespace detail {
 // Whether the draws fall far short of a summit that should hold a share of them.
 inline bool misses_a_mode(const Sampled& posterior, const Priors& priors) {
   constexpr double kLogShare = -3, kSlack = 10;
-  double best = posterior.highest;
-  for (const Prior& prior : priors.each) best += prior.log_normaliser();
+  const double best = posterior.top(priors);
   const std::vector<Mode>& modes = posterior.modes.modes;
   return std::any_of(modes.begin(), modes.end(), [&](const Mode& mode) {
     return mode.log_mass > posterior.log_evidence + kLogShare &&
@@ -79,9 +78,8 @@ inline std::optional<Sampled> run_near(const Modes& modes, const Sampling& sampl
     for (Mode& mode : first)
       mode = heats ? held_by(mode, wide, power) : core_of(mode, priors, key, log_likelihoods);
   }
-  const Run run = sampling.run_of(
-      solver, error,
-      (start.count > 0 ? "on from draws " : "chains ") + std::to_string(modes.effort));
+  const Run run = sampling.run_of(solver, error,
+                                  (start.count > 0 ? "on from draws " : "chains ") + modes.label());
   Sampling::Course course{sampling.limits_for(run, pace.cost), sampling.target(run, pace)};
   course.limits.is_wary = power < 1;
   course.target.guess = approximate(modes.modes, priors, first);
@@ -89,7 +87,15 @@ inline std::optional<Sampled> run_near(const Modes& modes, const Sampling& sampl
   std::optional<Sampled> posterior = sampling.run(run, course, may_go_on);
   if (!posterior) return {};
   posterior->modes = modes;
-  posterior->may_miss_a_mode = modes.verdict == Modes::doubtful ||
+  constexpr Index kMostLeads = 3;
+  const auto more =
+      are_modes_its_own ? ModeSearch(sampling, solver, error).led_by(*posterior) : std::nullopt;
+  if (more && modes.leads < kMostLeads) {
+    std::optional<Sampled> anew = run_near(*more, sampling, solver, error, may_go_on);
+    if (anew) anew->evaluations += posterior->evaluations;
+    return anew;
+  }
+  posterior->may_miss_a_mode = more || modes.verdict == Modes::doubtful ||
                                misses_a_mode(*posterior, priors) ||
                                (are_modes_its_own && leaves_out_a_mode(*posterior, priors));
   return posterior;

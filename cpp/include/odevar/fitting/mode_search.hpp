@@ -62,9 +62,26 @@ class ModeSearch {
       const Index cap = cap_for(hints);
       return Modes{with_leads(climbs(0, hints, cap), cap)};
     };
-    earlier.modes = remembered("again " + std::to_string(earlier.effort), climb_again).modes;
+    earlier.modes = remembered("again " + earlier.label(), climb_again).modes;
     if (earlier.modes.empty()) earlier.verdict = Modes::searched;
     return earlier;
+  }
+
+  // Chains search too. One that rises above every summit may have found a mode that outweighs all
+  // the draws, which shows that the search stopped too soon. This takes it up again from there.
+  std::optional<Modes> led_by(const Sampled& posterior) const {
+    Modes next = posterior.modes;
+    const auto is_overtopped = [&](const Mode& mode) {
+      return posterior.top(unknowns_) > mode.height + kNear;
+    };
+    if (!std::all_of(next.modes.begin(), next.modes.end(), is_overtopped)) return {};
+    const std::vector<Mode> found = above({posterior.best_set()});
+    if (found.empty() || !(found[0].log_mass > posterior.log_evidence + kNear)) return {};
+    next.modes.push_back(found[0]);
+    ++next.leads;
+    const Modes all =
+        remembered("search " + next.label(), [&] { return search(next, next.effort); });
+    return Modes{all.modes, all.verdict, next.effort, next.leads};
   }
 
   // Only those that lie uphill of these values.

@@ -30,6 +30,19 @@ struct Sampled {
 
   double best() const { return *std::max_element(log_likelihood.begin(), log_likelihood.end()); }
 
+  Eigen::VectorXd best_set() const {
+    const Index i =
+        std::max_element(log_likelihood.begin(), log_likelihood.end()) - log_likelihood.begin();
+    return Eigen::VectorXd::NullaryExpr(sets.dimension, [&](Index k) { return sets.row(k)[i]; });
+  }
+
+  // `highest`, on the scale of a mode's height.
+  double top(const Priors& priors) const {
+    double height = highest;
+    for (const Prior& prior : priors.each) height += prior.log_normaliser();
+    return height;
+  }
+
   // About `count` draws, moved by `reach` times the gap between two others, that the priors allow.
   // `origins`, if given, gets their numbers.
   Sets nearby(const Priors& priors, Index count, double reach,

@@ -133,9 +133,9 @@ inline SolverRequest fit_for_modes(const Sampling& sampling, const Modes& found,
 
 // Refines an adaptive solver to suit the modes, and then for as long as it keeps the chains from
 // good sets.
-inline Sampled sample_soundly(const Sampling& sampling, SolverRequest solver,
+inline Sampled sample_soundly(const Sampling& first, SolverRequest solver,
                               const ErrorModel& error) {
-  const auto sample_near_modes = [&] {
+  const auto sample_near_modes = [&](const Sampling& sampling) {
     if (auto sampled = sampling.by_other_means(solver, error)) return *sampled;
     if (auto updated = detail::update(sampling, solver, error)) return *updated;
     Modes modes = ModeSearch(sampling, solver, error).find();
@@ -143,12 +143,12 @@ inline Sampled sample_soundly(const Sampling& sampling, SolverRequest solver,
     if (!(finer == solver)) modes = ModeSearch(sampling, finer, error).again(modes);
     return detail::sample_from(modes, sampling, finer, error);
   };
-  for (;;) {
-    Sampled posterior = sample_near_modes();
+  for (Sampled posterior = sample_near_modes(first);;
+       posterior = sample_near_modes(first.mindful_of(posterior))) {
     solver = posterior.solver;
-    const Sets missed = underrated_sets(sampling, posterior, error);
+    const Sets missed = underrated_sets(first, posterior, error);
     if (missed.count == 0) return posterior;
-    if (sampling.probe({solver}, error, missed.points()).capped()) {
+    if (first.probe({solver}, error, missed.points()).capped()) {
       solver.method = Method::rosenbrock;
     } else {
       solver.rtol = much_finer_rtol(solver);

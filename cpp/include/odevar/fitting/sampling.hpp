@@ -34,6 +34,14 @@ struct Sampling {
   // Sees each stage, and returns whether the run may go on.
   using Inspector = std::function<bool(const SamplerState&)>;
 
+  // For a new search, under another solver or error model, which must not lose what this one found.
+  Sampling mindful_of(const Sampled& posterior) const {
+    Sampling next = *this;
+    const Eigen::VectorXd best = posterior.best_set();
+    next.hints.emplace_back(best.data(), best.data() + best.size());
+    return next;
+  }
+
   Priors own_priors() const { return priors.part(0, problem.parameters); }
   Priors priors_under(const ErrorModel& error) const {
     return priors.part(0, problem.parameters + hyperparameters(error));

@@ -113,7 +113,7 @@ class Strategy {
     if (auto next =
             detail::carry(plain, extended(plain.sets, error), kEnough, sampling_, solver, error))
       return *next;
-    Sampled anew = *detail::try_to_sample(sampling_, solver, error, {});
+    Sampled anew = *detail::try_to_sample(sampling_.mindful_of(plain), solver, error, {});
     anew.evaluations += plain.evaluations;
     return anew;
   }

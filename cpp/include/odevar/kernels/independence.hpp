@@ -150,8 +150,7 @@ class Independence final : public Kernel {
 
   // How many points of the history are worth one independent draw, for a map's regressions.
   double repeats_in(const SamplerState& state) const {
-    // Their residuals lie across the ridges, where a chain forgets sooner than a typical
-    // coordinate.
+    // Their residuals lie across the ridges, and are forgotten sooner than a coordinate is.
     constexpr double kSooner = 4;
     const Particles& chains = state.particles;
     const Index moments = state.history.moments(chains), count = chains.count();
