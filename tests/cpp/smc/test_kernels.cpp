@@ -1,5 +1,6 @@
 #include "odevar/fit.hpp"
 #include "odevar/kernels/hamiltonian.hpp"
+#include "odevar/smc/outliers.hpp"
 #include "statistics.hpp"
 
 namespace {
@@ -76,6 +77,30 @@ TEST("chains that are left far up the mouth of a funnel come back") {
   sampler.run();
   const Points chains = sampler.state().particles.points();
   CHECK(*std::max_element(chains.data, chains.data + kChains) < 5 * kSpread);
+}
+
+TEST("outlier chains are replaced within their island, unless they are many or above all summits") {
+  Target target{{Prior::normal(0, 1)}, {}};
+  detail::Guess guess;
+  guess.top = 100;
+  target.guess = std::make_shared<const detail::Guess>(guess);
+  Particles chains(1, kSamplerUnit);
+  for (Index i = 0; i < chains.count(); ++i) {
+    chains.free[i] = double(i);
+    chains.log_likelihood[i] = std::sin(double(i));
+  }
+  chains.log_likelihood[15] = -50;  // the last of the first island
+  chains.log_likelihood[40] = 50;
+  chains.log_likelihood[70] = 150;
+  Particles few = chains, many = chains;
+  detail::replace_outliers(few, target);
+  std::vector<double> expected = chains.free;
+  expected[15] = 0;
+  expected[40] = 41;
+  CHECK(few.free == expected);
+  std::fill_n(&many.log_likelihood[100], 10, -50.0);
+  detail::replace_outliers(many, target);
+  CHECK(many.free == chains.free);
 }
 
 TEST("a path keeps its energy in a normal distribution of the metric's shape, whatever its step") {

@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -29,6 +28,8 @@ def test_a_known_hard_posterior_is_right_without_a_warning(name):
     ("family", "seed"),
     [
         *itertools.product(FAMILIES, [102]),
+        ("ridge", 101),
+        ("ridge", 800000128),
         ("funnel", 400000112),
         ("funnel", 600000197),  # so mild that most draws of a mixture are accepted
         ("mixture", 5031),
@@ -38,15 +39,6 @@ def test_a_known_hard_posterior_is_right_without_a_warning(name):
 def test_a_random_hard_posterior_is_right_without_a_warning(family, seed):
     target = FAMILIES[family](np.random.default_rng(seed))
     assert not misses(ov.fit(target.problem, seed=seed, threads=1), target)
-
-
-def test_the_ends_of_a_ridge_that_winds_in_six_unknowns_are_mostly_reached():
-    # The last few thousandths of its mass are not, which alone puts one fit in ten out of bounds.
-    target = FAMILIES["ridge"](np.random.default_rng(101))
-    fits = [ov.fit(target.problem, seed=seed, threads=1) for seed in range(101, 105)]
-    draws = {name: np.concatenate([fit.draws[name] for fit in fits]) for name in target.moments}
-    evidence = np.mean([fit.log_evidence for fit in fits])
-    assert not misses(SimpleNamespace(draws=draws, log_evidence=evidence), target)
 
 
 def test_a_chain_that_rises_above_every_summit_reopens_the_search():

@@ -112,6 +112,8 @@ inline std::shared_ptr<const Guess> approximate(const std::vector<Mode>& modes,
   if (modes.empty()) return nullptr;
   const Mode wide = spread_of(priors);
   Guess guess{{{}, {}, Mixture(components_of(modes, wide))}, {}, Index(modes.size())};
+  for (const Mode& mode : modes) guess.top = std::max(guess.top, mode.height);
+  for (const Prior& prior : priors.each) guess.top -= prior.log_normaliser();
   if (!first.empty()) {
     std::vector<Component> components = components_of(first, wide);
     components.emplace_back(kWeightOfPriors, wide.at, wide.covariance);

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "odevar/kernels/bridge_sampling.hpp"
-#include "odevar/kernels/traces.hpp"
+#include "odevar/kernels/tails.hpp"
 #include "odevar/proposals/proposal_fit.hpp"
 
 namespace odevar::detail {
@@ -49,7 +49,10 @@ class Independence final : public Kernel {
     });
     const double gain = (chosen[0].gain + chosen[1].gain) / 2;
     if (!trials.orders.empty() || gain > 0) tuning[kGain] = gain;
-    if (is_wary(tuning)) tuning[kOrder] = chosen[chosen[1].gain > chosen[0].gain].order;
+    if (is_wary(tuning)) {
+      tuning[kOrder] = chosen[chosen[1].gain > chosen[0].gain].order;
+      reach_ = Reach(halves[0]);
+    }
     return plain_work + (trials.orders.empty() ? 0 : map_work);
   }
 
@@ -61,12 +64,15 @@ class Independence final : public Kernel {
     for (Index i = 0; i < count; ++i)
       held[i] = target_.log_density(chains, i, state.temperature) - held[i];
     std::vector<double> taken(count / kTile);
+    farthest_.reset();
+    if (is_wary(tuning)) farthest_ = {chains};
     for (Index left = sweeps; left > 0; left -= batch_.count() / count) {
       const std::uint64_t key = draw(state, left);
       workers_.for_each(count / kTile, [&](Index tile, int) {
         taken[tile] += accept(state, key, tile * kTile, &held[tile * kTile]);
       });
     }
+    if (farthest_) state.past.add(farthest_->points);
     state.acceptance = std::accumulate(taken.begin(), taken.end(), 0.0) / double(count * sweeps);
     tuning[kAcceptance] = state.acceptance;
   }
@@ -122,28 +128,6 @@ class Independence final : public Kernel {
             t + 1 < moments ? state.history.row(chains, t, k) : &chains.free[k * chains.count()];
         std::copy_n(row + half * size, size, points.row(k) + t * size);
       }
-    }
-    return points;
-  }
-
-  // Puts the farthest points of the half's past in place of the oldest of these.
-  Sets with_tails(Sets points, Index half, const SamplerState& state) const {
-    constexpr Index kOneIn = 32;  // too few to widen the fit much
-    const Particles& chains = state.particles;
-    const Index size = chains.count() / 2, count = size * state.past.moments(chains);
-    const auto past = [&](Index k, Index i) {
-      return state.past.row(chains, i / size, k)[half * size + i % size];
-    };
-    std::vector<double> reach(count);
-    for (Index k = 0; k < d_ && count > 0; ++k) {
-      const Bulk bulk({points.row(k), points.count, 1, 0});
-      for (Index i = 0; i < count; ++i)
-        reach[i] = std::max(reach[i], std::abs(past(k, i) - bulk.middle) / (bulk.sd + 1e-300));
-    }
-    std::vector<Index> order = those(count, [](Index) { return true; });
-    sort_stably(order, [&](Index a, Index b) { return reach[a] > reach[b]; });
-    for (Index i = 0; i < std::min(count, points.count / kOneIn); ++i) {
-      for (Index k = 0; k < d_; ++k) points.row(k)[i] = past(k, order[i]);
     }
     return points;
   }
@@ -260,7 +244,7 @@ class Independence final : public Kernel {
   }
 
   // Offers a tile of chains their proposals in turn. `held` is their log of target / q.
-  double accept(SamplerState& state, std::uint64_t key, Index first, double* held) const {
+  double accept(SamplerState& state, std::uint64_t key, Index first, double* held) {
     std::array<Index, kTile> last;
     last.fill(-1);
     double taken = 0;
@@ -273,6 +257,7 @@ class Independence final : public Kernel {
         held[i] = offered;
         last[i] = at + i;
         ++taken;
+        if (farthest_) farthest_->offer(first + i, batch_, at + i, reach_);
       }
     }
     for (Index i = 0; i < kTile; ++i) {
@@ -288,6 +273,8 @@ class Independence final : public Kernel {
   Workers& workers_;
   ProposalsOfHalves fitted_, defensive_;
   double defensive_shares_[2] = {};
+  Reach reach_;
+  std::optional<Farthest> farthest_;  // only while the posterior is seen to be curved
   Particles batch_;
   std::vector<double> log_q_;
 };

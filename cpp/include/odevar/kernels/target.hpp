@@ -69,9 +69,10 @@ namespace detail {
 
 // What is known of a posterior before it is sampled, as normalised densities of the free points.
 struct Guess {
-  Proposal modes;       // its first component is the heaviest mode
-  Proposal start = {};  // of the tempering. With no components, that starts from the priors
-  Index count = 1;      // of the modes
+  Proposal modes;           // its first component is the heaviest mode
+  Proposal start = {};      // of the tempering. With no components, that starts from the priors
+  Index count = 1;          // of the modes
+  double top = -kInfinity;  // the log posterior at the highest, as Particles have it
 };
 
 }  // namespace detail

@@ -10,6 +10,7 @@
 #include "odevar/kernels/crank_nicolson.hpp"
 #include "odevar/kernels/hamiltonian.hpp"
 #include "odevar/kernels/own_move.hpp"
+#include "odevar/smc/outliers.hpp"
 #endif
 
 namespace odevar {
@@ -128,8 +129,7 @@ class Sampler {
     return schedule_.learn(state) / cost / double(settings_.chains);
   }
 
-  // A map knows a ridge's tail only from chains that have been there, and only then lets others in.
-  // With a short memory the tail is soon forgotten, and is then lost for good.
+  // With a short memory a ridge's tail is soon forgotten, and is then lost for good.
   void shorten_history(SamplerState& state, Index kept) const {
     constexpr Index kMemory = 32;  // moments
     state.history.keep_latest(state.particles, kept, &state.past);
@@ -261,11 +261,12 @@ ODEVAR_ENTRY bool Sampler::has_settled(SamplerState& state,
   }
   state.passes = 0;
   ++state.setbacks;
-  for (std::size_t k = 0; k < rows.size(); ++k) {
-    if (!rows[k].drifts(target_.leeway(Index(k)))) continue;
-    ++state.drifts;
-    state.past = {};  // where the chains have come from is no tail
-  }
+  const auto drifts = [&](Index k) { return rows[k].drifts(target_.leeway(k)); };
+  if (those(Index(rows.size()), drifts).empty()) return false;
+  ++state.drifts;
+  state.past = {};  // where the chains have come from is no tail
+  // A population's kernels hold more of a chain than its particle does.
+  if (target_.leading == 0) detail::replace_outliers(state.particles, target_);
   return false;
 }
 
