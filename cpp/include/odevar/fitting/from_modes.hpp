@@ -87,10 +87,10 @@ inline std::optional<Sampled> run_near(const Modes& modes, const Sampling& sampl
   std::optional<Sampled> posterior = sampling.run(run, course, may_go_on);
   if (!posterior) return {};
   posterior->modes = modes;
-  constexpr Index kMostLeads = 3;
+  constexpr Index kMostReopenings = 3;
   const auto more =
       are_modes_its_own ? ModeSearch(sampling, solver, error).led_by(*posterior) : std::nullopt;
-  if (more && modes.leads < kMostLeads) {
+  if (more && modes.reopenings < kMostReopenings) {
     std::optional<Sampled> anew = run_near(*more, sampling, solver, error, may_go_on);
     if (anew) anew->evaluations += posterior->evaluations;
     return anew;

@@ -38,10 +38,10 @@ struct Modes {
   };
   std::vector<Mode> modes;  // those that may hold mass, heaviest first
   Verdict verdict = open;
-  Index effort = 1;  // of the search that found them
-  Index leads = 0;   // times that chains have shown it a heavier mode
+  Index effort = 1;      // of the search that found them
+  Index reopenings = 0;  // times that chains have shown it a heavier mode
 
-  std::string label() const { return std::to_string(effort) + std::string(leads, '+'); }
+  std::string label() const { return std::to_string(effort) + std::string(reopenings, '+'); }
 };
 
 inline std::vector<Eigen::VectorXd> places_of(const std::vector<Mode>& modes) {

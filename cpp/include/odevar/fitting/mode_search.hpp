@@ -78,10 +78,10 @@ class ModeSearch {
     const std::vector<Mode> found = above({posterior.best_set()});
     if (found.empty() || !(found[0].log_mass > posterior.log_evidence + kNear)) return {};
     next.modes.push_back(found[0]);
-    ++next.leads;
+    ++next.reopenings;
     const Modes all =
         remembered("search " + next.label(), [&] { return search(next, next.effort); });
-    return Modes{all.modes, all.verdict, next.effort, next.leads};
+    return Modes{all.modes, all.verdict, next.effort, next.reopenings};
   }
 
   // Only those that lie uphill of these values.

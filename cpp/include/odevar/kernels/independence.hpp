@@ -65,7 +65,7 @@ class Independence final : public Kernel {
       held[i] = target_.log_density(chains, i, state.temperature) - held[i];
     std::vector<double> taken(count / kTile);
     farthest_.reset();
-    if (is_wary(tuning)) farthest_ = {chains};
+    if (is_wary(tuning)) farthest_ = Farthest{chains};
     for (Index left = sweeps; left > 0; left -= batch_.count() / count) {
       const std::uint64_t key = draw(state, left);
       workers_.for_each(count / kTile, [&](Index tile, int) {

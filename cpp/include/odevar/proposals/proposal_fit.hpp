@@ -75,7 +75,7 @@ struct MapTrials {
 
 struct ChosenProposal {
   Proposal proposal;
-  int order = 0;  // of the best bend
+  int order = 0;  // of the best map
   // Over one normal distribution, in the judges' mean log density. It is that of a map, or of a
   // mixture with more components than there are modes, since each shows a curved target.
   double gain = 0;
