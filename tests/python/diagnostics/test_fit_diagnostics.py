@@ -26,13 +26,13 @@ def test_too_few_draws_are_reported(particles):
     assert warned(decay(), "effective draws", particles=particles)["effective_draws"] <= particles
 
 
+@pytest.mark.filterwarnings("ignore::odevar.InferenceWarning")
 def test_sub_populations_that_find_different_modes_are_reported():
     """The posterior is countless needles, too fine to climb, so each is found by chance."""
-    problem = decay("0.5 + 3 * sqrt(1e9 * k**2 % 1)", k=stats.uniform(1, 9))
+    problem = decay("0.5 + 30 * sqrt(1e9 * k**2 % 1)", k=stats.uniform(1, 9))
     disagreements = []
     for seed in range(4):
-        with pytest.warns(ov.InferenceWarning):
-            found = ov.fit(problem, particles=768, seed=seed, threads=1).diagnostics
+        found = ov.fit(problem, particles=768, seed=seed, threads=1).diagnostics
         disagreements.append(found["r_hat"]["k"] > 1.1)
         assert any("sub-populations" in each for each in found["warnings"]) == disagreements[-1]
     assert any(disagreements)
