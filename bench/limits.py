@@ -29,6 +29,7 @@ from verdicts import Verdict
 VERDICT = Verdict()
 # Several times the sds between seeds: 0.5 for the pendulum's evidence and 0.008 for a mean.
 EVIDENCE_TOLERANCE, MEAN_TOLERANCE = 3, 0.04
+LEAST_MB = 1  # of growth in peak memory; less is lost in what the allocator already holds
 TWO_THREADS = 1.8  # the least speed-up over one
 
 
@@ -191,7 +192,8 @@ def growth() -> str:
         f"{m0:.0f} to {m1:.0f} MB | {m1 / m0:.1f}"
         for title, ((t0, m0), (t1, m1)) in pairs.items()
     ]
-    slower, larger = np.max([np.divide(large, small) for small, large in pairs.values()], axis=0)
+    slower = max(large[0] / small[0] for small, large in pairs.values())
+    larger = max(large[1] / small[1] for small, large in pairs.values() if small[1] >= LEAST_MB)
     figure = f"at most {slower:.1f} times the time, and {larger:.1f} the memory"
     figures.record("performance", "Ten times the particles, steps, rows or states", figure)
     return table("ten times the size | time | ratio | memory | ratio", rows)

@@ -35,7 +35,8 @@ class Independence final : public Kernel {
     MapTrials trials = maps_to_try(state, tuning, map_work);
     trials.repeats = repeats_in(state);
     if (state.temperature == 1) trials.modes = target_.guess ? target_.guess->count : 1;
-    const bool is_plain = state.setbacks == 0 && suffices(tuning);
+    // With very many unknowns, a second dense fit would cost as much as the moves.
+    const bool needs_tails = (state.setbacks > 0 || !suffices(tuning)) && d_ <= kMostMappedUnknowns;
     ChosenProposal chosen[2];
     workers_.for_each(2, [&](Index half, int) {
       const std::uint64_t key = derive_key(seed_, Purpose::mixture, 2 * state.sweeps + half);
@@ -43,7 +44,7 @@ class Independence final : public Kernel {
                                      halves[half].points(), target_.priors, trials, key);
       fitted_[half] = std::move(chosen[half].proposal);
       Proposal& defensive = defensive_[half] = target_.guess ? target_.guess->modes : Proposal{};
-      if (!is_plain)
+      if (needs_tails)
         defensive = with_heavy_tails(defensive.mixture.components(), halves[1 - half].points());
       defensive_shares_[half] = defensive_share(half, halves[half]);
     });
